@@ -1,0 +1,155 @@
+//! Ports that HAProxy handles as HTTP: forwarding headers, redirects and routes.
+
+use super::{acl, family_name};
+use crate::annotations::{Route, Routes};
+use crate::data_plane::proxy::{Listener, Text, emit};
+use crate::names::Keyword;
+use crate::net::Port;
+
+/// How many endpoints of a headless Service a route balances over.
+const MAX_ENDPOINTS: u32 = 32;
+
+/// A first segment that is one DNS label and perhaps a port.
+const SERVICE_SEGMENT: &str = "^/[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?(:[1-9][0-9]{0,4})?(/|\\z)";
+
+/// What an HTTP port does with a request.
+#[derive(Clone, Copy)]
+pub enum Http<'a> {
+    Redirect(Port),
+    Forward(&'a Routes),
+}
+
+impl<'a> Http<'a> {
+    /// `None` for a plain TCP port.
+    pub fn of(listener: &Listener<'a>) -> Option<Self> {
+        let choice = listener.inputs.choice;
+        match choice.https_redirect.iter().find(|(from, _)| *from == listener.port) {
+            Some((_, to)) => Some(Self::Redirect(*to)),
+            None => {
+                choice.http_ports.contains(&listener.port).then_some(Self::Forward(&choice.routes))
+            }
+        }
+    }
+
+    pub fn resolves_names(self) -> bool {
+        matches!(self, Self::Forward(routes) if !routes.is_empty())
+    }
+
+    pub fn rules(self, text: &mut Text, listener: &Listener<'_>, family: &str) {
+        match self {
+            Self::Redirect(port) => redirect(text, port),
+            Self::Forward(routes) => {
+                forwarding_headers(text);
+                choose_backend(text, listener, routes, family);
+            }
+        }
+    }
+
+    pub fn backends(self, text: &mut Text, listener: &Listener<'_>) {
+        let Self::Forward(routes) = self else { return };
+        for (index, route) in routes.named.iter().enumerate() {
+            route_backend(text, listener, index, route);
+        }
+        if routes.wildcard {
+            wildcard_backend(text, listener);
+        }
+    }
+}
+
+fn redirect(text: &mut Text, port: Port) {
+    let suffix = if port.get() == 443 { String::new() } else { format!(":{port}") };
+    emit!(text, "  http-request replace-header Host '^(.*?)(:[0-9]*)?\\z' '\\1{suffix}'");
+    // 308 keeps the method and the body.
+    emit!(text, "  http-request redirect scheme https code 308");
+}
+
+/// A backend that trusts this proxy trusts all of these, so none may come from the client.
+fn forwarding_headers(text: &mut Text) {
+    emit!(text, "  http-request del-header X-Forwarded- -m beg");
+    emit!(text, "  http-request del-header Forwarded\n  http-request del-header X-Real-IP");
+    emit!(text, "  http-request set-header X-Forwarded-For %[src]");
+    emit!(text, "  http-request set-header X-Forwarded-Proto http");
+}
+
+fn backend_name(index: usize, route: &Route) -> String {
+    format!("route{index}_{}", route.service)
+}
+
+/// Named prefixes first, then `*`, then the root. What is left goes to the section's own server.
+fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, family: &str) {
+    let mut root = None;
+    for (index, route) in routes.named.iter().enumerate() {
+        let backend = backend_name(index, route);
+        match route.prefix.path() {
+            Some(path) => emit!(
+                text,
+                "  http-request set-var(txn.route,ifnotset) str({backend}) if {{ path {path} }} || {{ path_beg {path}/ }}"
+            ),
+            None => root = Some(backend),
+        }
+    }
+    if routes.wildcard {
+        let suffix = listener.inputs.host_name("");
+        emit!(
+            text,
+            "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} {{ path_reg '{SERVICE_SEGMENT}' }}"
+        );
+        emit!(
+            text,
+            "  http-request do-resolve(txn.address,cluster,{family}) var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
+        );
+        emit!(text, "  use_backend any_service if {{ var(txn.address) -m found }}");
+    }
+    if routes.named.iter().any(|route| route.prefix.path().is_some()) {
+        emit!(text, "  use_backend %[var(txn.route)] if {{ var(txn.route) -m found }}");
+    }
+    if let Some(backend) = root {
+        emit!(text, "  use_backend {backend}");
+    }
+}
+
+/// Cluster DNS gives an ordinary Service's cluster IP and a headless one's endpoints, so one
+/// template serves both. `init-addr none` lets HAProxy start before the name exists.
+fn route_backend(text: &mut Text, listener: &Listener<'_>, index: usize, route: &Route) {
+    let inputs = listener.inputs;
+    let family = listener.paths.first().map_or("ipv4", |path| family_name(path.family));
+    emit!(
+        text,
+        "\nbackend {}\n  balance {}",
+        backend_name(index, route),
+        inputs.choice.algorithm.as_str()
+    );
+    emit!(text, "  hash-type consistent\n  option redispatch 1");
+    if let Some(path) = route.prefix.path() {
+        emit!(
+            text,
+            "  http-request set-header X-Forwarded-Prefix {path}\n  http-request replace-path ^{path}/?(.*) /\\1"
+        );
+    }
+    emit!(
+        text,
+        "  server-template endpoint {MAX_ENDPOINTS} {}:{} resolvers cluster resolve-prefer {family} init-addr none check inter 2s fall 2 rise 1",
+        inputs.host_name(&route.service),
+        route.port
+    );
+}
+
+fn wildcard_backend(text: &mut Text, listener: &Listener<'_>) {
+    let cidrs = &listener.inputs.settings.route_cidrs;
+    emit!(text, "\nbackend any_service");
+    acl(text, "in_cluster var(txn.address) -m ip", cidrs);
+    emit!(text, "  http-request deny{}", if cidrs.is_empty() { "" } else { " unless in_cluster" });
+    emit!(text, "  http-request set-var(txn.port) int(80)");
+    emit!(
+        text,
+        "  http-request set-var(txn.port) var(txn.segment),field(2,:) if {{ var(txn.segment) -m sub : }}"
+    );
+    emit!(text, "  http-request deny deny_status 400 if {{ var(txn.port) -m int gt 65535 }}");
+    emit!(
+        text,
+        "  http-request set-dst var(txn.address)\n  http-request set-dst-port var(txn.port)"
+    );
+    emit!(text, "  http-request set-header X-Forwarded-Prefix /%[var(txn.segment)]");
+    emit!(text, "  http-request replace-path ^/[^/]+/?(.*) /\\1");
+    emit!(text, "  server resolved 0.0.0.0:0");
+}

@@ -1,0 +1,377 @@
+//! JSON that is edited in place.
+//!
+//! The host diffs our answer against the request, so whatever a typed round trip drops is deleted
+//! from the cluster. Here a [`Shape`] names the few parts to open. Everything else stays a slice
+//! of the request and is written back byte for byte.
+
+mod parse;
+
+use std::borrow::Cow;
+
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
+
+pub use self::parse::Shape;
+
+/// A JSON value, opened no further than it was needed.
+#[derive(Clone, Debug)]
+pub enum Json<'a> {
+    Raw(Cow<'a, RawValue>),
+    Text(Cow<'a, str>),
+    Number(u32),
+    Bool(bool),
+    Object(Object<'a>),
+    List(List<'a>),
+}
+
+/// An opened object, which knows whether it was changed.
+#[derive(Clone, Debug, Default)]
+pub struct Object<'a> {
+    /// Sorted by key.
+    fields: Vec<(Cow<'a, str>, Json<'a>)>,
+    edited: bool,
+}
+
+/// An opened array, which knows whether it was changed.
+#[derive(Clone, Debug, Default)]
+pub struct List<'a> {
+    items: Vec<Json<'a>>,
+    edited: bool,
+}
+
+/// Where [`Object::replace_items`] puts items that have no predecessor in the list.
+#[derive(Clone, Copy)]
+pub enum Place {
+    First,
+    Last,
+}
+
+/// Builds an object.
+pub fn object<'a, const N: usize>(fields: [(&'a str, Json<'a>); N]) -> Json<'a> {
+    Json::from_fields(fields.into_iter().map(|(key, value)| (key.into(), value)).collect())
+}
+
+/// Builds an array.
+pub fn list<'a>(items: impl IntoIterator<Item = impl Into<Json<'a>>>) -> Json<'a> {
+    Json::List(List { items: items.into_iter().map(Into::into).collect(), edited: false })
+}
+
+/// Serializes one of our own types, none of which can fail to.
+pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(capacity);
+    serde_json::to_writer(&mut bytes, value).expect("every key is a string");
+    bytes
+}
+
+impl<'a> Json<'a> {
+    pub const NULL: Self = Self::Raw(Cow::Borrowed(RawValue::NULL));
+
+    pub fn from_fields(mut fields: Vec<(Cow<'a, str>, Json<'a>)>) -> Self {
+        fields.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
+        Self::Object(Object { fields, edited: false })
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Raw(raw) if raw.get() == "null")
+    }
+
+    pub fn as_str(&self) -> Option<Cow<'_, str>> {
+        match self {
+            Self::Text(text) => Some(Cow::Borrowed(text)),
+            Self::Raw(raw) => {
+                let inner = raw.get().strip_prefix('"')?.strip_suffix('"')?;
+                if inner.contains('\\') {
+                    serde_json::from_str(raw.get()).ok().map(Cow::Owned)
+                } else {
+                    Some(Cow::Borrowed(inner))
+                }
+            }
+            _ => None,
+        }
+    }
+
+    /// A string's text, or any other value's JSON.
+    pub fn spelling(&self) -> Cow<'_, str> {
+        self.as_str().unwrap_or_else(|| self.to_raw().get().to_owned().into())
+    }
+
+    /// At least the length of a string's text, without unescaping it.
+    pub fn escaped_len(&self) -> usize {
+        match self {
+            Self::Raw(raw) => raw.get().len(),
+            other => other.spelling().len(),
+        }
+    }
+
+    pub fn as_number(&self) -> Option<u32> {
+        match self {
+            Self::Number(number) => Some(*number),
+            Self::Raw(raw) => raw.get().parse().ok(),
+            _ => None,
+        }
+    }
+
+    pub fn as_bool(&self) -> Option<bool> {
+        match self {
+            Self::Bool(value) => Some(*value),
+            Self::Raw(raw) => raw.get().parse().ok(),
+            _ => None,
+        }
+    }
+
+    /// This object, opened one level if it was raw.
+    pub fn as_object(&self) -> Option<Cow<'_, Object<'_>>> {
+        match self {
+            Self::Object(object) => Some(Cow::Borrowed(object)),
+            Self::Raw(raw) => Object::parse(raw.get(), &Shape::OBJECT).ok().map(Cow::Owned),
+            _ => None,
+        }
+    }
+
+    /// This array's items, opened one level if it was raw.
+    pub fn as_list(&self) -> Option<Cow<'_, [Json<'_>]>> {
+        match self {
+            Self::List(list) => Some(Cow::Borrowed(&list.items)),
+            Self::Raw(raw) => match Json::parse(raw.get(), &Shape::LIST) {
+                Ok(Json::List(list)) => Some(Cow::Owned(list.items)),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    pub fn to_raw(&self) -> Box<RawValue> {
+        serde_json::value::to_raw_value(self).expect("every key is a string")
+    }
+
+    fn is_edited(&self) -> bool {
+        match self {
+            Self::Object(object) => object.is_edited(),
+            Self::List(list) => list.edited || list.items.iter().any(Self::is_edited),
+            _ => false,
+        }
+    }
+
+    /// Whether `other` means the same. It is opened as deep as `self` is, and no deeper.
+    fn same_as(&self, other: &Json<'_>) -> bool {
+        match self {
+            Self::Raw(raw) => matches!(other, Json::Raw(other) if raw.get() == other.get()),
+            Self::Text(text) => other.as_str().is_some_and(|other| *text == other),
+            Self::Number(number) => other.as_number() == Some(*number),
+            Self::Bool(value) => other.as_bool() == Some(*value),
+            Self::Object(object) => other.as_object().is_some_and(|other| {
+                object.fields.len() == other.fields.len()
+                    && (object.fields.iter().zip(&other.fields))
+                        .all(|((key, value), other)| *key == other.0 && value.same_as(&other.1))
+            }),
+            Self::List(list) => other.as_list().is_some_and(|other| {
+                list.items.len() == other.len()
+                    && list.items.iter().zip(other.iter()).all(|(a, b)| a.same_as(b))
+            }),
+        }
+    }
+}
+
+static EMPTY: Object<'static> = Object { fields: Vec::new(), edited: false };
+
+/// Reading. To Kubernetes, `null` is the same as absent, and absent the same as empty.
+impl<'a> Object<'a> {
+    fn position(&self, key: &str) -> Result<usize, usize> {
+        self.fields.binary_search_by(|(other, _)| other.as_ref().cmp(key))
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Json<'a>> {
+        Some(&self.fields[self.position(key).ok()?].1).filter(|value| !value.is_null())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Json<'a>)> {
+        self.fields.iter().map(|(key, value)| (key.as_ref(), value))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.fields.is_empty()
+    }
+
+    pub fn text(&self, key: &str) -> Option<Cow<'_, str>> {
+        self.get(key)?.as_str()
+    }
+
+    pub fn is(&self, key: &str, expected: &str) -> bool {
+        self.text(key).is_some_and(|text| text == expected)
+    }
+
+    /// A child that the [`Shape`] opened.
+    pub fn child(&self, key: &str) -> &Object<'a> {
+        match self.get(key) {
+            Some(Json::Object(object)) => object,
+            _ => &EMPTY,
+        }
+    }
+
+    /// The objects in a list that the [`Shape`] opened.
+    pub fn children(&self, key: &str) -> impl Iterator<Item = &Object<'a>> {
+        let items = match self.get(key) {
+            Some(Json::List(list)) => list.items.as_slice(),
+            _ => &[],
+        };
+        items.iter().filter_map(|item| match item {
+            Json::Object(object) => Some(object),
+            _ => None,
+        })
+    }
+
+    /// The strings in a list.
+    pub fn texts(&self, key: &str) -> Vec<String> {
+        let items = self.get(key).and_then(Json::as_list).unwrap_or_default();
+        items.iter().filter_map(Json::as_str).map(Cow::into_owned).collect()
+    }
+
+    pub fn is_edited(&self) -> bool {
+        self.edited || self.fields.iter().any(|(_, value)| value.is_edited())
+    }
+}
+
+/// Editing. Writing what is already there is no edit, and what an edit leaves empty is removed,
+/// as the API server would.
+impl<'a> Object<'a> {
+    pub fn set(&mut self, key: impl Into<Cow<'a, str>>, value: impl Into<Json<'a>>) {
+        self.put(key.into(), Some(value.into()));
+    }
+
+    pub fn remove(&mut self, key: &'a str) {
+        self.put(key.into(), None);
+    }
+
+    /// Sets a field, or removes it.
+    pub fn put(&mut self, key: Cow<'a, str>, value: Option<Json<'a>>) {
+        match (self.position(&key), value) {
+            (Ok(at), Some(value)) if value.same_as(&self.fields[at].1) => return,
+            (Ok(at), Some(value)) => self.fields[at].1 = value,
+            (Ok(at), None) => drop(self.fields.remove(at)),
+            (Err(at), Some(value)) => self.fields.insert(at, (key, value)),
+            (Err(_), None) => return,
+        }
+        self.edited = true;
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(&str) -> bool) {
+        let before = self.fields.len();
+        self.fields.retain(|(key, _)| keep(key));
+        self.edited |= self.fields.len() != before;
+    }
+
+    /// Edits a child that the [`Shape`] opened, or a new one.
+    pub fn edit<T>(&mut self, key: &'a str, edit: impl FnOnce(&mut Object<'a>) -> T) -> T {
+        let mut child = match self.slot(key) {
+            Some(Json::Object(child)) => std::mem::take(child),
+            _ => Object::default(),
+        };
+        let result = edit(&mut child);
+        self.put_back(key, child.edited, child.fields.is_empty(), Json::Object(child));
+        result
+    }
+
+    /// Edits `metadata.labels` or `metadata.annotations`.
+    pub fn edit_metadata(&mut self, key: &'a str, edit: impl FnOnce(&mut Object<'a>)) {
+        self.edit("metadata", |metadata| metadata.edit(key, edit));
+    }
+
+    pub fn children_mut(&mut self, key: &str) -> impl Iterator<Item = &mut Object<'a>> {
+        let items = match self.slot(key) {
+            Some(Json::List(list)) => list.items.as_mut_slice(),
+            _ => &mut [],
+        };
+        items.iter_mut().filter_map(|item| match item {
+            Json::Object(object) => Some(object),
+            _ => None,
+        })
+    }
+
+    /// In a list of named objects, replaces those whose name is `ours` with `items`. They stay
+    /// where ours were, since a new order among other people's items would roll the pods.
+    pub fn replace_items(
+        &mut self,
+        key: &'a str,
+        ours: &dyn Fn(&str) -> bool,
+        items: Vec<Json<'a>>,
+        place: Place,
+    ) {
+        let is_ours = |item: &Json<'_>| match item {
+            Json::Object(object) => object.text("name").is_some_and(|name| ours(&name)),
+            _ => false,
+        };
+        let mut list = match self.slot(key) {
+            Some(Json::List(list)) => std::mem::take(list),
+            _ => List::default(),
+        };
+        let mut old = list.items.iter().filter(|item| is_ours(item));
+        let same = items.iter().all(|item| old.next().is_some_and(|old| item.same_as(old)));
+        if !same || old.next().is_some() {
+            let at = list.items.iter().position(is_ours).unwrap_or(match place {
+                Place::First => 0,
+                Place::Last => list.items.len(),
+            });
+            list.items.retain(|item| !is_ours(item));
+            list.items.splice(at..at, items);
+            list.edited = true;
+        }
+        self.put_back(key, list.edited, list.items.is_empty(), Json::List(list));
+    }
+
+    fn slot(&mut self, key: &str) -> Option<&mut Json<'a>> {
+        let at = self.position(key).ok()?;
+        Some(&mut self.fields[at].1)
+    }
+
+    fn put_back(&mut self, key: &'a str, edited: bool, empty: bool, value: Json<'a>) {
+        match (self.slot(key), empty) {
+            (Some(slot), false) => *slot = value,
+            (None, false) => self.set(key, value),
+            (_, true) if edited => self.remove(key),
+            (_, true) => {}
+        }
+    }
+}
+
+impl<'a> From<&'a str> for Json<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<String> for Json<'_> {
+    fn from(text: String) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<u32> for Json<'_> {
+    fn from(number: u32) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl From<bool> for Json<'_> {
+    fn from(value: bool) -> Self {
+        Self::Bool(value)
+    }
+}
+
+impl Serialize for Json<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Raw(raw) => raw.serialize(serializer),
+            Self::Text(text) => serializer.serialize_str(text),
+            Self::Number(number) => serializer.serialize_u32(*number),
+            Self::Bool(value) => serializer.serialize_bool(*value),
+            Self::Object(object) => object.serialize(serializer),
+            Self::List(list) => serializer.collect_seq(&list.items),
+        }
+    }
+}
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}

@@ -1,0 +1,72 @@
+//! A [Kubewarden](https://kubewarden.io) policy that takes the privileges out of ServiceLB, the
+//! load balancer of k3s and RKE2.
+//!
+//! This crate is the whole policy, without I/O. The WebAssembly module is a thin waPC entry over
+//! [`validate`] and [`validate_settings`], and the harness can link the same two functions in.
+//!
+//! ```
+//! struct NoCluster;
+//!
+//! impl svclb_policy::Host for NoCluster {
+//!     fn kubernetes(&self, _operation: &str, _query: &[u8]) -> Option<Vec<u8>> {
+//!         None
+//!     }
+//! }
+//!
+//! let payload = br#"{"request": {"kind": {"kind": "Pod"}}, "settings": {}}"#;
+//! assert_eq!(svclb_policy::validate(payload, &NoCluster), br#"{"accepted":true}"#);
+//! ```
+
+mod annotations;
+mod daemonset;
+mod data_plane;
+mod json;
+mod lookup;
+mod names;
+mod net;
+mod request;
+mod response;
+mod service;
+mod settings;
+#[cfg(target_arch = "wasm32")]
+mod wapc;
+
+use kubewarden_policy_sdk::settings::SettingsValidationResponse;
+
+pub use crate::lookup::Host;
+use crate::request::{Kind, Request};
+use crate::response::Response;
+use crate::settings::Settings;
+
+/// The ClusterAdmissionPolicy that installs this policy, as YAML.
+pub const MANIFEST: &str = include_str!("../deploy/policy.yaml");
+
+/// Every top-level key of the settings.
+pub const SETTINGS_KEYS: &[&str] = settings::KEYS;
+
+/// Answers Kubewarden's `validate` operation: `{"request": …, "settings": …}` in, a
+/// `ValidationResponse` out.
+///
+/// It cannot fail. Kubewarden turns an error into a denial whatever `failurePolicy` says, so a
+/// request that makes no sense is accepted untouched.
+pub fn validate(payload: &[u8], host: &dyn Host) -> Vec<u8> {
+    let response = match Request::parse(payload) {
+        Some(request) => match request.kind {
+            Kind::DaemonSet => daemonset::review(&request, host),
+            Kind::Service => service::review(&request, host),
+        },
+        None => Response::untouched(),
+    };
+    // Room for the object and our additions, so that the buffer seldom has to move.
+    response.to_vec(payload.len() + 4096)
+}
+
+/// Answers Kubewarden's `validate_settings` operation with a `SettingsValidationResponse`.
+pub fn validate_settings(payload: &[u8]) -> Vec<u8> {
+    let message = match serde_json::from_slice(payload) {
+        Ok(raw) => Settings::parse(Some(raw)).err().map(|error| error.to_string()),
+        Err(error) => Some(format!("the settings are not JSON: {error}")),
+    };
+    let valid = message.is_none();
+    json::to_vec(&SettingsValidationResponse { valid, message }, 0)
+}

@@ -1,0 +1,106 @@
+//! The names that k3s and the policy give to things, and Kubernetes' rules for names.
+
+use std::fmt::{self, Display};
+
+/// Starts every label and annotation that the policy owns.
+pub const PREFIX: &str = "svclb-policy/";
+/// On DaemonSets, their pods, and Services.
+pub const DATA_PLANE_LABEL: &str = "svclb-policy/data-plane";
+
+/// The two distributions differ only in these names.
+#[derive(Clone, Copy)]
+pub struct Distribution {
+    pub user: &'static str,
+    pub service_name_label: &'static str,
+    pub service_namespace_label: &'static str,
+    pub traffic_policy_label: &'static str,
+}
+
+macro_rules! distribution {
+    ($name:literal) => {
+        Distribution {
+            user: concat!($name, "-cloud-controller-manager"),
+            service_name_label: concat!("svccontroller.", $name, ".cattle.io/svcname"),
+            service_namespace_label: concat!("svccontroller.", $name, ".cattle.io/svcnamespace"),
+            traffic_policy_label: concat!("svccontroller.", $name, ".cattle.io/exttrafficpolicy"),
+        }
+    };
+}
+
+pub const DISTRIBUTIONS: [Distribution; 2] = [distribution!("k3s"), distribution!("rke2")];
+
+/// An RFC 1123 label: the name of a Service or a namespace. Safe to write into a configuration.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DnsLabel(String);
+
+impl DnsLabel {
+    pub fn parse(text: &str) -> Option<Self> {
+        is_dns_label(text).then(|| Self(text.to_owned()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Display for DnsLabel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+pub fn is_dns_label(text: &str) -> bool {
+    (1..=63).contains(&text.len())
+        && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+        && !text.starts_with('-')
+        && !text.ends_with('-')
+}
+
+pub fn is_dns_name(text: &str) -> bool {
+    text.len() <= 253 && text.split('.').all(is_dns_label)
+}
+
+/// Declares an enum of the words that a setting or an annotation may hold.
+macro_rules! keywords {
+    ($(#[$meta:meta])* $name:ident { $($variant:ident = $word:literal),+ $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub enum $name { $($variant),+ }
+
+        impl $crate::names::Keyword for $name {
+            const ALL: &[Self] = &[$(Self::$variant),+];
+
+            fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $word),+ }
+            }
+        }
+    };
+}
+pub(crate) use keywords;
+
+/// One of a few fixed words.
+pub trait Keyword: Copy + 'static {
+    const ALL: &[Self];
+
+    fn as_str(self) -> &'static str;
+
+    /// The error says what would be accepted.
+    fn parse(text: &str) -> Result<Self, String> {
+        let found = Self::ALL.iter().find(|word| word.as_str() == text);
+        found.copied().ok_or_else(|| format!("expected one of {}", Self::join(Self::ALL)))
+    }
+
+    fn join(words: &[Self]) -> String {
+        words.iter().map(|word| word.as_str()).collect::<Vec<_>>().join(", ")
+    }
+}
+
+keywords! {
+    /// Whether kube-proxy takes a status address for itself, or leaves it to the svclb pod.
+    IpMode { Vip = "VIP", Proxy = "Proxy" }
+}
+
+keywords! {
+    /// A Service's `externalTrafficPolicy`.
+    TrafficPolicy { Cluster = "Cluster", Local = "Local" }
+}

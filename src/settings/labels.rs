@@ -1,0 +1,52 @@
+//! `serviceLabels` and `podLabels`. A label that the API server would refuse is refused here,
+//! where it stops one installation and not every later write.
+
+use super::Error;
+use super::values::Field;
+use crate::names::{PREFIX, is_dns_name};
+
+/// Keys and values.
+pub type Labels = Vec<(String, String)>;
+
+const OWNED_PREFIXES: [&str; 4] = [
+    PREFIX,
+    "svccontroller.k3s.cattle.io/",
+    "svccontroller.rke2.cattle.io/",
+    "objectset.rio.cattle.io/",
+];
+
+/// What the DaemonSet's selector and its controller put on pods.
+pub const POD_KEYS: &[&str] = &["app", "controller-revision-hash", "pod-template-generation"];
+
+pub fn parse(field: &Field<'_>, owned_keys: &[&str]) -> Result<Labels, Error> {
+    let mut labels = Labels::new();
+    field.entries(&mut |key, field| {
+        if owned_keys.contains(&key) || OWNED_PREFIXES.iter().any(|prefix| key.starts_with(prefix)) {
+            return Err(field.invalid("that label belongs to Kubernetes, ServiceLB or the policy: choose another key"));
+        }
+        if !is_key(key) {
+            return Err(field.invalid("expected a label key such as team or example.com/team"));
+        }
+        if !field.is_unset() {
+            let expected = "a string of up to 63 letters, digits and -_. that starts and ends with a letter or digit";
+            labels.push((key.to_owned(), field.text(expected, |text| text.is_empty() || is_name(text))?));
+        }
+        Ok(())
+    })?;
+    Ok(labels)
+}
+
+fn is_key(key: &str) -> bool {
+    match key.split_once('/') {
+        Some((prefix, name)) => is_dns_name(prefix) && is_name(name),
+        None => is_name(key),
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    let alphanumeric = |character: char| character.is_ascii_alphanumeric();
+    text.len() <= 63
+        && text.starts_with(alphanumeric)
+        && text.ends_with(alphanumeric)
+        && text.chars().all(|character| alphanumeric(character) || "-_.".contains(character))
+}

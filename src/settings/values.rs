@@ -1,0 +1,120 @@
+//! Reads one value of the settings, and words the error when it is wrong.
+
+use std::borrow::Cow;
+
+use ipnet::IpNet;
+
+use super::Error;
+use crate::json::Json;
+use crate::names::{DnsLabel, Keyword};
+use crate::response::Quoted;
+
+/// A value, and the path that leads to it.
+pub struct Field<'a> {
+    path: String,
+    value: &'a Json<'a>,
+}
+
+/// Receives the entries of a map.
+type Visit<'a> = dyn FnMut(&str, &Field<'_>) -> Result<(), Error> + 'a;
+
+impl<'a> Field<'a> {
+    pub fn root(value: &'a Json<'a>) -> Self {
+        Self { path: String::new(), value }
+    }
+
+    pub fn invalid(&self, reason: &str) -> Error {
+        let path = if self.path.is_empty() { "the whole" } else { &self.path };
+        Error(format!("{path} is {}: {reason}", Quoted(&self.spelling())))
+    }
+
+    pub fn unknown(&self, known: &[&str]) -> Error {
+        Error(format!("unknown key {}: expected one of {}", self.path, known.join(", ")))
+    }
+
+    pub fn spelling(&self) -> Cow<'_, str> {
+        self.value.spelling()
+    }
+
+    /// Rancher's UI sends `null` or `{}` for a field that nobody filled in.
+    pub fn is_unset(&self) -> bool {
+        self.value.is_null() || self.value.as_object().is_some_and(|map| map.is_empty())
+    }
+
+    pub fn entries(&self, visit: &mut Visit<'_>) -> Result<(), Error> {
+        if self.value.is_null() {
+            return Ok(());
+        }
+        let Some(map) = self.value.as_object() else {
+            let empty = self.value.as_list().is_some_and(|items| items.is_empty());
+            return if empty { Ok(()) } else { Err(self.invalid("expected a map")) };
+        };
+        map.iter().try_for_each(|(key, value)| {
+            let dot = if self.path.is_empty() { "" } else { "." };
+            let key_text: String = key.escape_default().take(400).collect();
+            visit(key, &Field { path: format!("{}{dot}{key_text}", self.path), value })
+        })
+    }
+
+    pub fn list<T>(&self, read: fn(&Field<'_>) -> Result<T, Error>) -> Result<Vec<T>, Error> {
+        let items = self.value.as_list().ok_or_else(|| self.invalid("expected a list"))?;
+        let field = |(index, value)| Field { path: format!("{}[{index}]", self.path), value };
+        items.iter().enumerate().map(field).map(|field| read(&field)).collect()
+    }
+
+    fn parsed<T>(&self, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, Error> {
+        let value = self.value.as_str().and_then(|text| parse(&text));
+        value.ok_or_else(|| self.invalid(&format!("expected {expected}")))
+    }
+
+    pub fn text(&self, expected: &str, valid: fn(&str) -> bool) -> Result<String, Error> {
+        self.parsed(expected, |text| valid(text).then(|| text.to_owned()))
+    }
+
+    pub fn keyword<T: Keyword>(&self) -> Result<T, Error> {
+        T::parse(&self.spelling()).map_err(|reason| self.invalid(&reason))
+    }
+
+    pub fn boolean(&self) -> Result<bool, Error> {
+        self.value.as_bool().ok_or_else(|| self.invalid("expected true or false, without quotes"))
+    }
+
+    pub fn count(&self, most: u32) -> Result<u32, Error> {
+        let count = self.value.as_number().filter(|count| (1..=most).contains(count));
+        count.ok_or_else(|| self.invalid(&format!("expected a whole number from 1 to {most}")))
+    }
+
+    pub fn cidr(&self) -> Result<IpNet, Error> {
+        self.parsed("a CIDR such as 10.43.0.0/16", |text| Some(text.parse::<IpNet>().ok()?.trunc()))
+    }
+
+    pub fn namespace_pattern(&self) -> Result<Pattern, Error> {
+        self.parsed("the name of a namespace, or *", Pattern::parse)
+    }
+
+    pub fn service_pattern(&self) -> Result<(Pattern, Pattern), Error> {
+        self.parsed("namespace/name, where either may be *", |text| {
+            let (namespace, name) = text.split_once('/')?;
+            Some((Pattern::parse(namespace)?, Pattern::parse(name)?))
+        })
+    }
+}
+
+/// A name, or `*`.
+pub enum Pattern {
+    Any,
+    Exactly(DnsLabel),
+}
+
+impl Pattern {
+    fn parse(text: &str) -> Option<Self> {
+        if text == "*" { Some(Self::Any) } else { DnsLabel::parse(text).map(Self::Exactly) }
+    }
+
+    pub fn matches(&self, name: &str) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Exactly(label) => label.as_str() == name,
+        }
+    }
+}
