@@ -1,0 +1,2 @@
+routeNamespaces: [shop]
+stats: true

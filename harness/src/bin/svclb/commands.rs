@@ -1,0 +1,164 @@
+//! Each command: read, run the library, print.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use clap::CommandFactory;
+use serde_json::{Value, json};
+use svclb_harness::host::{Guest, Linked, Lookups, Module, NoAccess, Objects, Policy};
+use svclb_harness::input::{Invalid, Source, read_objects};
+use svclb_harness::plan::Plan;
+use svclb_harness::preview::{self, Preview};
+use svclb_harness::scenario::Scenario;
+use svclb_harness::snapshot::Snapshot;
+use svclb_harness::traffic::Network;
+
+use crate::arguments::{self, Arguments, Command, Input, ObjectFormat, PlanFormat};
+use crate::output;
+
+/// Exit status 0 or 1.
+pub enum Verdict {
+    Fine,
+    Bad,
+}
+
+fn verdict(fine: bool) -> Verdict {
+    if fine { Verdict::Fine } else { Verdict::Bad }
+}
+
+pub fn run(arguments: Arguments) -> Result<Verdict> {
+    let guest: Arc<dyn Guest> = match &arguments.module {
+        Some(path) => Arc::new(Module::load(path)?),
+        None => Arc::new(Linked),
+    };
+    let policy = match &arguments.settings {
+        Some(path) => Policy::new(Arc::clone(&guest), read_settings(path)?)
+            .with_context(|| path.display().to_string())?,
+        None => Policy::new(Arc::clone(&guest), json!({}))?,
+    };
+    match arguments.command {
+        Command::Plan(options) => plan(options, &policy),
+        Command::Mutate { input, diff, output } => mutate(&admit(&input, &policy)?, diff, output),
+        Command::Config { input } => config(&admit(&input, &policy)?),
+        Command::Review { request, cluster } => review(&request, &cluster, &policy),
+        Command::Simulate { scenario } => {
+            let settings = arguments.settings.map(|_| policy.settings().clone());
+            let transcript = Scenario::new(Source::read(&scenario)?)?.play(guest, settings)?;
+            output::page(&transcript.page)?;
+            Ok(verdict(transcript.failures.is_empty()))
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "svclb", &mut script);
+            output::text(&String::from_utf8(script)?.replace('\t', "    "))?;
+            Ok(Verdict::Fine)
+        }
+    }
+}
+
+fn read_settings(path: &Path) -> Result<Value> {
+    let document = Source::read(path)?.document()?;
+    let is_manifest =
+        document["kind"].as_str().is_some_and(|kind| kind.ends_with("AdmissionPolicy"));
+    Ok(if is_manifest { document["spec"]["settings"].clone() } else { document })
+}
+
+fn plan(options: arguments::Plan, policy: &Policy) -> Result<Verdict> {
+    let network = Network {
+        kube_proxy: options.kube_proxy,
+        clients: options.client,
+        nat: options.nat,
+        extra_addresses: options.extra_address,
+    };
+    let spinner = output::spinner("Reading")?;
+    let snapshot = Snapshot::new(read_objects(&options.input.files)?, policy.namespace());
+    let plan = Plan::new(&snapshot, policy, &network, &mut |stage, steps| {
+        if steps % 1000 == 0 {
+            spinner.set_message(format!("{stage}: {steps} steps"));
+        }
+    })?;
+    spinner.finish_and_clear();
+    match options.output {
+        PlanFormat::Text => output::page(&plan.report(4))?,
+        PlanFormat::Wide => output::page(&plan.report(usize::MAX))?,
+        PlanFormat::Json => output::json(&plan)?,
+    }
+    Ok(verdict(plan.lost == 0))
+}
+
+/// Warnings and refusals go to standard error.
+fn admit(input: &Input, policy: &Policy) -> Result<Vec<Preview>> {
+    let previews =
+        preview::admit(&Snapshot::new(read_objects(&input.files)?, policy.namespace()), policy)?;
+    for Preview { title, warnings, after, .. } in &previews {
+        warnings
+            .iter()
+            .for_each(|warning| output::complain("warning", format_args!("{title}: {warning}")));
+        after
+            .as_ref()
+            .err()
+            .into_iter()
+            .for_each(|refusal| output::complain("refused", format_args!("{title}: {refusal}")));
+    }
+    Ok(previews)
+}
+
+fn all_admitted(previews: &[Preview]) -> Verdict {
+    verdict(previews.iter().all(|preview| preview.after.is_ok()))
+}
+
+fn mutate(previews: &[Preview], diff: bool, format: ObjectFormat) -> Result<Verdict> {
+    let mut admitted =
+        previews.iter().filter_map(|preview| Some((preview, preview.after.as_ref().ok()?)));
+    match format {
+        _ if diff => admitted.try_for_each(|(preview, after)| {
+            output::diff(&preview.title, &preview.before, after)
+        })?,
+        ObjectFormat::Yaml => admitted.try_for_each(|(_, after)| {
+            output::text(&format!("---\n{}", output::to_yaml(after)?))
+        })?,
+        ObjectFormat::Json => {
+            output::json(
+                &json!({"apiVersion": "v1", "kind": "List", "items": admitted.map(|(_, after)| after).collect::<Vec<_>>()}),
+            )?;
+        }
+    }
+    Ok(all_admitted(previews))
+}
+
+fn config(previews: &[Preview]) -> Result<Verdict> {
+    let mut files = Vec::new();
+    for preview in previews {
+        let title = preview.title.replace('\n', " ");
+        files.extend(
+            preview.configs().into_iter().map(|it| {
+                format!("# {title}, container {}: {}\n{}", it.container, it.path, it.text)
+            }),
+        );
+    }
+    if files.is_empty() {
+        output::complain("warning", "no port runs a proxy, so there is no configuration");
+    }
+    output::text(&files.join("\n"))?;
+    Ok(all_admitted(previews))
+}
+
+fn review(path: &Path, cluster: &[PathBuf], policy: &Policy) -> Result<Verdict> {
+    let source = Source::read(path)?;
+    let document = source.document()?;
+    let request = document.get("request").unwrap_or(&document);
+    ensure!(
+        request["operation"].is_string(),
+        source
+            .error(Invalid::new("", "expected an AdmissionReview, or a request with an operation"))
+    );
+    let lookups: Arc<dyn Lookups> = if cluster.is_empty() {
+        Arc::new(NoAccess)
+    } else {
+        Arc::new(Objects(read_objects(cluster)?))
+    };
+    output::text(&(serde_json::to_string(&policy.review(request, lookups))? + "\n"))?;
+    // As with kwctl, a denial is an answer like any other.
+    Ok(Verdict::Fine)
+}

@@ -1,0 +1,179 @@
+//! A deterministic cluster: an API server with the policy in it, and the controllers around it.
+//!
+//! A write makes a change, a change puts [`Work`] in a queue, and [`Cluster::settle`] works the
+//! queue off. Nothing runs in between, so the same steps always give the same cluster.
+
+mod api;
+mod daemon_sets;
+mod event;
+mod invariants;
+pub mod kubelet;
+pub mod merge;
+mod scheduler;
+mod servicelb;
+mod steps;
+mod store;
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
+
+use self::api::Change;
+pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults, validation};
+use self::daemon_sets::{DaemonId, DaemonSets};
+pub use self::event::Event;
+pub use self::invariants::Violation;
+use self::scheduler::Scheduler;
+use self::servicelb::ServiceLb;
+pub use self::servicelb::{Distribution, Flavor, apply as k3s_apply, daemon_set as k3s_daemon_set};
+pub use self::store::{NodeId, Pod, PodId, PodState, Store, Template};
+use crate::objects::Key;
+
+/// What a controller has yet to do. The queue takes it in this order.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Work {
+    /// ServiceLB writes a Service's status.
+    Status(Key),
+    /// ServiceLB applies or deletes a Service's DaemonSet.
+    Ensure(Key),
+    /// ServiceLB follows a change of the `enablelb` labels.
+    NodeSelectors,
+    /// The scheduler tries the pods that wait for a node. They were in its queue before any
+    /// replacement exists, so they get a freed port first.
+    Retry(NodeId),
+    Schedule(PodId),
+    Start(PodId),
+    /// The DaemonSet controller looks at one node, at all, and takes one step of a rollout.
+    Place(DaemonId, NodeId),
+    Manage(DaemonId),
+    Roll(DaemonId),
+    /// A status write that waits for everything else.
+    LateStatus(Key),
+}
+
+/// How closely the cluster is watched.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// The status follows each pod event, and the invariants are checked at each moment.
+    Stepwise,
+    /// The status is written once all else is done, as by a k3s whose queue lags. The end is the
+    /// same, for two writes per Service instead of two per pod.
+    Batched,
+}
+
+/// The cluster.
+#[derive(Clone)]
+pub struct Cluster {
+    api: ApiServer,
+    servicelb: ServiceLb,
+    daemon_sets: DaemonSets,
+    scheduler: Scheduler,
+    /// Images that no node can pull, by a part of their name.
+    unpullable: Vec<String>,
+    pace: Pace,
+    queue: BTreeSet<Work>,
+    /// Work that failed. It is retried at the next settling, when something may have changed.
+    failed: BTreeSet<Work>,
+    events: Vec<Event>,
+    violations: Vec<Violation>,
+}
+
+impl Cluster {
+    /// A cluster with no nodes and no policy.
+    pub fn new(flavor: Flavor, pace: Pace) -> Self {
+        Self {
+            api: ApiServer::new(flavor.has_ip_mode),
+            servicelb: ServiceLb::new(flavor),
+            daemon_sets: DaemonSets::default(),
+            scheduler: Scheduler::default(),
+            unpullable: Vec::new(),
+            pace,
+            queue: BTreeSet::new(),
+            failed: BTreeSet::new(),
+            events: Vec::new(),
+            violations: Vec::new(),
+        }
+    }
+
+    /// The stored objects.
+    pub fn store(&self) -> &Store {
+        self.api.store()
+    }
+
+    /// Which k3s or RKE2 this is.
+    pub fn flavor(&self) -> &Flavor {
+        &self.servicelb.flavor
+    }
+
+    /// What has happened since the last call.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.events)
+    }
+
+    /// The invariants that were broken since the last call.
+    pub fn take_violations(&mut self) -> Vec<Violation> {
+        std::mem::take(&mut self.violations)
+    }
+
+    /// Runs the controllers until none has anything left to do. Fails if they never stop.
+    pub fn settle(&mut self) -> Result<()> {
+        self.settle_with(&mut |_| {})
+    }
+
+    /// As [`Self::settle`], and tells `progress` how many steps are done.
+    pub fn settle_with(&mut self, progress: &mut dyn FnMut(usize)) -> Result<()> {
+        let store = self.store();
+        let objects = store.services.len() + store.daemon_sets.len() + 1;
+        let limit = 100 * (objects * (store.nodes.len() + 1) + store.pods.len());
+        self.queue.append(&mut self.failed);
+        self.observe();
+        for step in 0.. {
+            let Some(work) = self.queue.pop_first() else { break };
+            ensure!(
+                step < limit,
+                "the cluster does not settle: after {limit} steps there is still {work:?}"
+            );
+            self.run(work);
+            self.observe();
+            progress(step);
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, work: Work) {
+        let written = match &work {
+            Work::Status(service) | Work::LateStatus(service) => self.write_status(service),
+            Work::Ensure(service) => self.ensure_load_balancer(service),
+            Work::NodeSelectors => self.update_node_selectors(),
+            Work::Retry(node) => return self.retry_waiting(*node),
+            Work::Schedule(pod) => return self.schedule(*pod),
+            Work::Start(pod) => return self.start(*pod),
+            Work::Place(daemon, node) => return self.place(*daemon, *node),
+            Work::Manage(daemon) => return self.manage(*daemon),
+            Work::Roll(daemon) => return self.roll(*daemon),
+        };
+        if written.is_err() {
+            self.failed.insert(work);
+        }
+    }
+
+    /// Hands what the API server did to the controllers that watch it.
+    fn observe(&mut self) {
+        for admission in self.api.take_admissions() {
+            self.report(&admission);
+            if self.pace == Pace::Stepwise {
+                self.check_admission(&admission);
+            }
+        }
+        for change in self.api.take_changes() {
+            match change {
+                Change::Service { key, old } => self.on_service(&key, old.as_deref()),
+                Change::DaemonSet(key) => self.on_daemon_set(&key),
+            }
+        }
+    }
+
+    fn enqueue(&mut self, work: Work) {
+        self.queue.insert(work);
+    }
+}

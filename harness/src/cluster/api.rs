@@ -1,0 +1,315 @@
+//! The API server's write path: defaults, admission, defaults again, allocation, validation.
+
+mod allocate;
+pub mod defaults;
+pub mod validation;
+mod webhook;
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use k8s_openapi::api::apps::v1::DaemonSet;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use self::allocate::Allocator;
+pub use self::webhook::Registration;
+use super::{Distribution, Store};
+use crate::host::{Lookups, NoAccess, Policy};
+use crate::input::{Invalid, typed};
+use crate::objects::{Key, Service, Typed};
+
+/// Why a write did not go through.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Refusal {
+    /// The policy said no.
+    Denied(String),
+    /// The object is invalid, as the client sent it or as the policy left it.
+    Invalid(String),
+    /// policy-server is down, and `failurePolicy` is `Fail`.
+    Unavailable,
+}
+
+impl Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Denied(message) => write!(f, "denied by the policy: {message}"),
+            Self::Invalid(message) => write!(f, "invalid: {message}"),
+            Self::Unavailable => f.write_str("policy-server is down"),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Self::Invalid(invalid.to_string())
+    }
+}
+
+/// A write that was sent to the policy, and what came of it.
+#[derive(Clone)]
+pub struct Admission {
+    /// The AdmissionRequest.
+    pub request: Value,
+    /// The policy's warnings.
+    pub warnings: Vec<String>,
+    /// The object as the policy left it.
+    pub result: Result<Value, Refusal>,
+}
+
+impl Admission {
+    /// The Service that was written, or whose DaemonSet was.
+    pub fn service(&self) -> Option<Key> {
+        let metadata = &self.request["object"]["metadata"];
+        if self.request["kind"]["kind"] == "Service" {
+            return Some(Key::new(metadata["namespace"].as_str()?, metadata["name"].as_str()?));
+        }
+        Distribution::owner(&typed(&metadata["labels"]).ok()?).map(|(_, service)| service)
+    }
+}
+
+/// What the controllers are told.
+#[derive(Clone)]
+pub(super) enum Change {
+    Service { key: Key, old: Option<Arc<Service>> },
+    DaemonSet(Key),
+}
+
+/// The API server.
+#[derive(Clone)]
+pub struct ApiServer {
+    /// Shared with the policy's lookups for the length of a call.
+    store: Arc<Store>,
+    allocator: Allocator,
+    has_ip_mode: bool,
+    /// The installed policy.
+    pub policy: Option<Policy>,
+    /// Whether policy-server is unreachable.
+    pub policy_down: bool,
+    /// Whether the policy's lookups fail.
+    pub lookups_fail: bool,
+    created: u64,
+    admissions: Vec<Admission>,
+    changes: Vec<Change>,
+}
+
+/// The user behind `kubectl`.
+pub(super) const ADMIN: &str = "system:admin";
+
+impl ApiServer {
+    pub(super) fn new(has_ip_mode: bool) -> Self {
+        Self {
+            store: Arc::default(),
+            allocator: Allocator::default(),
+            has_ip_mode,
+            policy: None,
+            policy_down: false,
+            lookups_fail: false,
+            created: 0,
+            admissions: Vec::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    pub(super) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(super) fn store_mut(&mut self) -> &mut Store {
+        Arc::make_mut(&mut self.store)
+    }
+
+    pub(super) fn take_admissions(&mut self) -> Vec<Admission> {
+        std::mem::take(&mut self.admissions)
+    }
+
+    pub(super) fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// Keeps the allocator away from what a Service of the input already has.
+    pub(super) fn reserve(&mut self, service: &Service) {
+        self.allocator.reserve(service);
+    }
+
+    /// Creates or updates a Service. As in Kubernetes, a change of its status is discarded.
+    pub(super) fn write_service(&mut self, user: &str, mut object: Value) -> Result<(), Refusal> {
+        defaults::service(&mut object, self.has_ip_mode);
+        let key = key_of(&object)?;
+        let old = self.store.services.get(&key).cloned();
+        let old_json = old.as_ref().map(|old| &old.json);
+        self.admit(request(user, object, old_json, None), |api, mut object| {
+            defaults::service(&mut object, api.has_ip_mode);
+            let stays_balancer = old.as_ref().filter(|_| object["spec"]["type"] == "LoadBalancer");
+            object["status"] = stays_balancer
+                .map_or(json!({"loadBalancer": {}}), |old| old.json["status"].clone());
+            validation::service(&Service::new(object.clone())?)?;
+            api.allocator.complete(&mut object, old.as_deref(), &api.store.nodes)?;
+            api.store_service(&key, object)
+        })
+    }
+
+    /// Writes `services/status`, which also takes metadata, and no spec.
+    pub(super) fn write_service_status(
+        &mut self,
+        user: &str,
+        mut object: Value,
+    ) -> Result<(), Refusal> {
+        let key = key_of(&object)?;
+        let Some(old) = self.store.services.get(&key).cloned() else { return Ok(()) };
+        defaults::service(&mut object, self.has_ip_mode);
+        self.admit(request(user, object, Some(&old.json), Some("status")), |api, mut object| {
+            defaults::service(&mut object, api.has_ip_mode);
+            object["spec"] = old.json["spec"].clone();
+            api.store_service(&key, object)
+        })
+    }
+
+    fn store_service(&mut self, key: &Key, mut object: Value) -> Result<(), Refusal> {
+        let old = self.store.services.get(key).cloned();
+        self.keep_identity(key, &mut object, old.as_ref().map(|old| &old.json));
+        let service = Service::new(object)?;
+        validation::service(&service)?;
+        if service.metadata.deletion_timestamp.is_some() && service.metadata.finalizers.is_none() {
+            self.store_mut().services.remove(key);
+        } else if old.as_ref().is_some_and(|old| old.json == service.json) {
+            return Ok(());
+        } else {
+            self.store_mut().services.insert(key.clone(), Arc::new(service));
+        }
+        self.changes.push(Change::Service { key: key.clone(), old });
+        Ok(())
+    }
+
+    /// The policy has no rule for DELETE. A finalizer keeps the Service until it is removed.
+    pub(super) fn delete_service(&mut self, key: &Key) -> Result<(), Refusal> {
+        let Some(service) = self.store.services.get(key) else { return Ok(()) };
+        let mut object = service.json.clone();
+        object["metadata"]["deletionTimestamp"] = "2000-01-01T00:00:00Z".into();
+        self.store_service(key, object)
+    }
+
+    /// Creates or updates a DaemonSet. Only a change of its spec makes a new generation.
+    pub(super) fn write_daemon_set(
+        &mut self,
+        user: &str,
+        mut object: Value,
+    ) -> Result<(), Refusal> {
+        defaults::daemon_set(&mut object);
+        let key = key_of(&object)?;
+        let old = self.store.daemon_sets.get(&key).cloned();
+        self.admit(
+            request(user, object, old.as_ref().map(|old| &old.json), None),
+            |api, mut object| {
+                defaults::daemon_set(&mut object);
+                api.keep_identity(&key, &mut object, old.as_ref().map(|old| &old.json));
+                object["metadata"]["generation"] = match &old {
+                    Some(old) => {
+                        old.metadata.generation.unwrap_or(1)
+                            + i64::from(old.json["spec"] != object["spec"])
+                    }
+                    None => 1,
+                }
+                .into();
+                let daemon_set: Typed<DaemonSet> = Typed::new(object)?;
+                validation::daemon_set(&daemon_set, old.as_deref().map(|old| &**old))?;
+                if old.is_none_or(|old| old.json != daemon_set.json) {
+                    api.put_daemon_set(&key, Some(daemon_set));
+                }
+                Ok(())
+            },
+        )
+    }
+
+    /// Stores or deletes a DaemonSet, past admission.
+    pub(super) fn put_daemon_set(&mut self, key: &Key, daemon_set: Option<Typed<DaemonSet>>) {
+        match daemon_set {
+            Some(daemon_set) => {
+                self.store_mut().daemon_sets.insert(key.clone(), Arc::new(daemon_set))
+            }
+            None => self.store_mut().daemon_sets.remove(key),
+        };
+        self.changes.push(Change::DaemonSet(key.clone()));
+    }
+
+    fn keep_identity(&mut self, key: &Key, object: &mut Value, old: Option<&Value>) {
+        let known = old.unwrap_or(object)["metadata"]["uid"].as_str().map(String::from);
+        object["metadata"]["uid"] = (known.unwrap_or_else(|| {
+            self.created += 1;
+            Uuid::new_v5(&Uuid::NAMESPACE_OID, format!("{key}/{}", self.created).as_bytes())
+                .to_string()
+        }))
+        .into();
+    }
+
+    fn admit(
+        &mut self,
+        mut request: Value,
+        store: impl FnOnce(&mut Self, Value) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let registration = Registration::deployed();
+        let skipped = self.policy_down && !registration.fails_closed();
+        let Some(policy) =
+            self.policy.as_ref().filter(|_| !skipped && registration.matches(&request))
+        else {
+            return store(self, request["object"].take());
+        };
+        let mut admission = self.review(policy, request);
+        let outcome = admission.result.clone().and_then(|object| store(self, object));
+        if let Err(refusal) = &outcome {
+            admission.result = Err(refusal.clone());
+        }
+        self.admissions.push(admission);
+        outcome
+    }
+
+    /// Asks the policy, and stores nothing.
+    pub(super) fn review(&self, policy: &Policy, request: Value) -> Admission {
+        if self.policy_down {
+            return Admission { request, warnings: Vec::new(), result: Err(Refusal::Unavailable) };
+        }
+        let granted = ["Service", "Pod"].iter().all(|kind| Registration::deployed().grants(kind));
+        let lookups: Arc<dyn Lookups> =
+            if granted && !self.lookups_fail { self.store.clone() } else { Arc::new(NoAccess) };
+        let response = policy.review(&request, lookups);
+        let result = match response.allowed {
+            true => response
+                .patched(request["object"].clone())
+                .map_err(|error| Refusal::Invalid(error.to_string())),
+            false => Err(Refusal::Denied(response.message().to_owned())),
+        };
+        Admission { request, warnings: response.warnings.unwrap_or_default(), result }
+    }
+}
+
+fn key_of(object: &Value) -> Result<Key, Invalid> {
+    Ok(Key::of(&typed(&object["metadata"])?))
+}
+
+/// The AdmissionRequest for a write of a Service or a DaemonSet.
+pub(super) fn request(
+    user: &str,
+    object: Value,
+    old: Option<&Value>,
+    sub_resource: Option<&str>,
+) -> Value {
+    let (group, resource) =
+        if object["kind"] == "Service" { ("", "services") } else { ("apps", "daemonsets") };
+    let mut request = json!({
+        "uid": Uuid::nil().to_string(),
+        "kind": {"group": group, "version": "v1", "kind": object["kind"]},
+        "resource": {"group": group, "version": "v1", "resource": resource},
+        "name": object["metadata"]["name"],
+        "namespace": object["metadata"]["namespace"].as_str().unwrap_or("default"),
+        "operation": if old.is_some() { "UPDATE" } else { "CREATE" },
+        "userInfo": {"username": user},
+        "oldObject": old,
+    });
+    request["object"] = object;
+    if let Some(sub_resource) = sub_resource {
+        request["subResource"] = sub_resource.into();
+    }
+    request
+}

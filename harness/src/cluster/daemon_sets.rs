@@ -1,0 +1,185 @@
+//! The DaemonSet controller: a pod on each node that fits, replaced one node at a time.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::scheduler::{Stage, fits};
+use super::{Cluster, NodeId, Pod, PodId, PodState, Template, Work};
+use crate::objects::{Key, Service};
+
+/// Counts up, so the older DaemonSet gets a contested port.
+pub type DaemonId = u64;
+
+#[derive(Clone, Default)]
+pub struct DaemonSets {
+    ids: HashMap<Key, DaemonId>,
+    daemons: BTreeMap<DaemonId, Daemon>,
+    next_id: DaemonId,
+}
+
+#[derive(Clone)]
+struct Daemon {
+    key: Key,
+    revision: Value,
+    template: Arc<Template>,
+    pods: BTreeMap<NodeId, PodId>,
+    /// Nodes whose pod is Ready and of an older revision.
+    outdated: BTreeSet<NodeId>,
+    /// Nodes whose pod is not Ready. `maxUnavailable` is 1, so one of these stops a rollout.
+    unavailable: BTreeSet<NodeId>,
+}
+
+impl Cluster {
+    fn daemon(&self, key: &Key) -> Option<&Daemon> {
+        self.daemon_sets.daemons.get(self.daemon_sets.ids.get(key)?)
+    }
+
+    /// The pods of a Service's DaemonSet, by node.
+    pub fn pods_of(&self, service: &Service) -> impl Iterator<Item = &Pod> + use<'_> {
+        let ids = self
+            .daemon(&self.daemon_set_key(service))
+            .into_iter()
+            .flat_map(|daemon| daemon.pods.values());
+        ids.map(|id| &self.store().pods[id])
+    }
+
+    /// What a Service's DaemonSet would start now.
+    pub fn template_of(&self, service: &Service) -> Option<&Arc<Template>> {
+        self.daemon(&self.daemon_set_key(service)).map(|daemon| &daemon.template)
+    }
+
+    pub(super) fn on_daemon_set(&mut self, key: &Key) {
+        let Some(stored) = self.store().daemon_sets.get(key).cloned() else {
+            let daemon = self
+                .daemon_sets
+                .ids
+                .remove(key)
+                .and_then(|id| self.daemon_sets.daemons.remove(&id));
+            return daemon
+                .into_iter()
+                .flat_map(|daemon| daemon.pods.into_values())
+                .for_each(|pod| self.delete_pod_by_id(pod));
+        };
+        let revision = &stored.json["spec"]["template"];
+        if self.daemon(key).is_some_and(|daemon| daemon.revision == *revision) {
+            return;
+        }
+        let DaemonSets { ids, daemons, next_id } = &mut self.daemon_sets;
+        *next_id += 1;
+        let id = *ids.entry(key.clone()).or_insert(*next_id);
+        let (pods, unavailable) =
+            daemons.remove(&id).map(|old| (old.pods, old.unavailable)).unwrap_or_default();
+        let template = Arc::new(Template::of(&stored));
+        daemons.insert(
+            id,
+            Daemon {
+                key: key.clone(),
+                revision: revision.clone(),
+                template,
+                pods,
+                outdated: BTreeSet::new(),
+                unavailable,
+            },
+        );
+        self.enqueue(Work::Manage(id));
+    }
+
+    /// A node joined or changed.
+    pub(super) fn place_all_on(&mut self, node: NodeId) {
+        let work = self.daemon_sets.daemons.keys().map(|id| Work::Place(*id, node));
+        self.queue.extend(work);
+    }
+
+    pub(super) fn manage(&mut self, id: DaemonId) {
+        self.queue.extend((0..self.store().nodes.len()).map(|node| Work::Place(id, node)));
+    }
+
+    pub(super) fn place(&mut self, id: DaemonId, node: NodeId) {
+        let Some(daemon) = self.daemon_sets.daemons.get_mut(&id) else { return };
+        let store = self.api.store();
+        match daemon.pods.get(&node).copied() {
+            None if fits(&daemon.template, &store.nodes[node], Stage::NewDaemon) => {
+                let key = Key {
+                    name: format!("{}-{}", daemon.key.name, store.nodes[node].name),
+                    ..daemon.key.clone()
+                };
+                let pod = Pod {
+                    key,
+                    template: Arc::clone(&daemon.template),
+                    node: Some(node),
+                    state: PodState::Pending,
+                    daemon: Some(id),
+                };
+                let pod = self.add_pod(pod);
+                self.enqueue(Work::Schedule(pod));
+            }
+            None => {}
+            Some(pod) if !fits(&daemon.template, &store.nodes[node], Stage::RunningDaemon) => {
+                self.delete_pod_by_id(pod)
+            }
+            Some(pod) if Arc::ptr_eq(&store.pods[&pod].template, &daemon.template) => {}
+            // It serves nobody, so it need not wait for its turn.
+            Some(pod) if store.pods[&pod].state != PodState::Ready => self.delete_pod_by_id(pod),
+            Some(_) => drop(daemon.outdated.insert(node)),
+        }
+        self.enqueue(Work::Roll(id));
+    }
+
+    /// The old pod goes before the new one is made, since both need the same ports.
+    pub(super) fn roll(&mut self, id: DaemonId) {
+        let Some(daemon) =
+            self.daemon_sets.daemons.get(&id).filter(|daemon| daemon.unavailable.is_empty())
+        else {
+            return;
+        };
+        if let Some(node) = daemon.outdated.first() {
+            self.delete_pod_by_id(daemon.pods[node]);
+        }
+    }
+
+    /// Follows a pod that came or changed, or with `exists` false, went.
+    pub(super) fn on_daemon_pod(&mut self, pod_id: PodId, exists: bool) {
+        let pod = &self.api.store().pods[&pod_id];
+        let (Some(id), Some(node)) = (pod.daemon, pod.node) else { return };
+        let Some(daemon) = self.daemon_sets.daemons.get_mut(&id) else { return };
+        match exists && pod.state != PodState::Ready {
+            true => daemon.unavailable.insert(node),
+            false => daemon.unavailable.remove(&node),
+        };
+        if exists {
+            daemon.pods.insert(node, pod_id);
+        } else {
+            daemon.pods.remove(&node);
+            daemon.outdated.remove(&node);
+        }
+        self.enqueue(Work::Place(id, node));
+    }
+
+    /// Takes a pod of the input as a DaemonSet's own, of its current revision.
+    pub(super) fn adopt(&mut self, daemon_set: &Key, key: &Key, node: NodeId) -> Option<Pod> {
+        let daemon = self.daemon(daemon_set).filter(|daemon| !daemon.pods.contains_key(&node))?;
+        let (template, daemon) =
+            (Arc::clone(&daemon.template), self.daemon_sets.ids.get(daemon_set).copied());
+        Some(Pod { key: key.clone(), template, node: Some(node), state: PodState::Pending, daemon })
+    }
+
+    /// Makes a DaemonSet's pods of its current revision where they stand, without a rollout.
+    pub(super) fn assume_rolled_out(&mut self, daemon_set: &Key) {
+        let Some(daemon) = self.daemon(daemon_set).cloned() else { return };
+        for id in daemon.pods.into_values() {
+            // Where the ports differ, the Service has changed since, and a rollout is due anyway.
+            let pod = self
+                .api
+                .store_mut()
+                .pods
+                .get_mut(&id)
+                .filter(|pod| pod.template.host_ports == daemon.template.host_ports);
+            if let Some(pod) = pod {
+                pod.template = Arc::clone(&daemon.template);
+                self.enqueue(Work::Start(id));
+            }
+        }
+    }
+}

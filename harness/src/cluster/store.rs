@@ -1,0 +1,193 @@
+//! What the API server holds.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use k8s_openapi::api::apps::v1::DaemonSet;
+use k8s_openapi::api::core::v1::{PodSpec, PodTemplateSpec};
+use serde_json::{Value, json};
+
+use super::Distribution;
+use super::kubelet::{self, Program};
+use crate::host::{Lookups, Selector};
+use crate::objects::{Endpoints, Key, Labels, Node, Port, Service, Typed};
+
+/// An index into [`Store::nodes`].
+pub type NodeId = usize;
+/// Counts up, so a lower one is older.
+pub type PodId = u64;
+
+/// The stored objects.
+#[derive(Clone, Default)]
+pub struct Store {
+    /// The nodes, in the order that they joined.
+    pub nodes: Vec<Node>,
+    /// All Services.
+    pub services: BTreeMap<Key, Arc<Service>>,
+    /// The DaemonSets that have host ports.
+    pub daemon_sets: BTreeMap<Key, Arc<Typed<DaemonSet>>>,
+    /// The ready endpoints, by Service.
+    pub endpoints: BTreeMap<Key, Endpoints>,
+    /// The pods that have host ports.
+    pub pods: BTreeMap<PodId, Pod>,
+    pub(super) node_ids: HashMap<String, NodeId>,
+    pub(super) host_ports: HashMap<(NodeId, Port), PodId>,
+}
+
+impl Store {
+    /// Finds a node by its name.
+    pub fn node_id(&self, name: &str) -> Option<NodeId> {
+        self.node_ids.get(name).copied()
+    }
+
+    /// The pod that holds a port on a node.
+    pub fn holder(&self, node: NodeId, port: Port) -> Option<&Pod> {
+        self.pods.get(self.host_ports.get(&(node, port))?)
+    }
+
+    /// Whether a Service has a ready endpoint on a node.
+    pub fn has_endpoint_on(&self, service: &Key, node: NodeId) -> bool {
+        self.endpoints
+            .get(service)
+            .is_some_and(|endpoints| endpoints.nodes.contains(&self.nodes[node].name))
+    }
+}
+
+/// A pod.
+#[derive(Clone)]
+pub struct Pod {
+    /// Its namespace and name.
+    pub key: Key,
+    /// What it runs.
+    pub template: Arc<Template>,
+    /// Its node, or while it is Pending the only node that it may get.
+    pub node: Option<NodeId>,
+    /// How far it got.
+    pub state: PodState,
+    pub(super) daemon: Option<super::DaemonId>,
+}
+
+impl Pod {
+    /// `Service ns/name` for an svclb pod, else `pod ns/name`.
+    pub fn describe(&self) -> String {
+        match &self.template.service {
+            Some(service) => format!("Service {service}"),
+            None => format!("pod {}", self.key),
+        }
+    }
+}
+
+/// How far a pod got.
+#[derive(Clone, Debug, PartialEq)]
+pub enum PodState {
+    /// It has no node.
+    Pending,
+    /// It holds its ports, and has not started.
+    Scheduled,
+    /// It holds its ports, and cannot start for this reason.
+    Failing(String),
+    /// It runs.
+    Ready,
+}
+
+/// What the pods of one revision share.
+pub struct Template {
+    /// The pods' labels.
+    pub labels: Labels,
+    /// The pods' spec.
+    pub spec: PodSpec,
+    /// The ports that each pod needs on its node.
+    pub host_ports: Vec<Port>,
+    /// The Service, if these are svclb pods.
+    pub service: Option<Key>,
+    /// What answers on each port of an svclb pod, or why it does not start.
+    pub programs: Result<BTreeMap<Port, Program>, String>,
+}
+
+impl Template {
+    /// Works out what pods of this template would do.
+    pub fn new(template: &PodTemplateSpec) -> Self {
+        let labels = template
+            .metadata
+            .as_ref()
+            .and_then(|metadata| metadata.labels.clone())
+            .unwrap_or_default();
+        let spec = template.spec.clone().unwrap_or_default();
+        let service = Distribution::owner(&labels).map(|(_, service)| service);
+        let programs =
+            if service.is_some() { kubelet::programs(template) } else { Ok(BTreeMap::new()) };
+        Self { host_ports: Port::all_on_host(&spec), labels, spec, service, programs }
+    }
+
+    /// The template of a DaemonSet.
+    pub fn of(daemon_set: &DaemonSet) -> Self {
+        Self::new(
+            daemon_set.spec.as_ref().map_or(&PodTemplateSpec::default(), |spec| &spec.template),
+        )
+    }
+
+    /// The value of the policy's data-plane label.
+    pub fn data_plane(&self) -> Option<&str> {
+        self.labels.get("svclb-policy/data-plane").map(String::as_str)
+    }
+
+    /// What its `lb-*` containers hold: added capabilities, `root`, and forwarding `sysctls`.
+    pub fn privileges(&self) -> BTreeSet<String> {
+        let mut privileges = BTreeSet::new();
+        for container in
+            self.spec.containers.iter().filter(|container| container.name.starts_with("lb-"))
+        {
+            let context = container.security_context.clone().unwrap_or_default();
+            privileges.extend(
+                context.capabilities.and_then(|capabilities| capabilities.add).unwrap_or_default(),
+            );
+            let root_image = container
+                .image
+                .as_ref()
+                .is_some_and(|image| image.contains("klipper-lb") || image.contains("busybox"));
+            privileges.extend(
+                context.run_as_user.map_or(root_image, |user| user == 0).then(|| "root".to_owned()),
+            );
+        }
+        let mut sysctls =
+            self.spec.security_context.iter().flat_map(|context| context.sysctls.iter().flatten());
+        privileges.extend(
+            sysctls.any(|sysctl| sysctl.name.contains("forward")).then(|| "sysctls".to_owned()),
+        );
+        privileges
+    }
+
+    /// The images of its containers.
+    pub fn images(&self) -> impl Iterator<Item = &str> {
+        self.spec.containers.iter().filter_map(|container| container.image.as_deref())
+    }
+}
+
+impl Lookups for Store {
+    fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {
+        ensure!(kind == "Service", "the model cannot get a {kind}");
+        let service = self.services.get(&Key::new(namespace, name));
+        service
+            .map(|service| Cow::Borrowed(&service.json))
+            .with_context(|| format!("cannot find Service {namespace}/{name}"))
+    }
+
+    fn list(&self, kind: &str, namespace: &str, selector: &Selector) -> Result<Vec<Value>> {
+        ensure!(kind == "Pod", "the model cannot list {kind}s");
+        let selected = |pod: &&Pod| {
+            pod.key.namespace == namespace
+                && selector.matches(|key| pod.template.labels.get(key).map(String::as_str))
+        };
+        let render = |pod: &Pod| {
+            let ready = if pod.state == PodState::Ready { "True" } else { "False" };
+            json!({
+                "metadata": {"name": pod.key.name, "namespace": namespace, "labels": pod.template.labels},
+                "spec": pod.template.spec,
+                "status": {"conditions": [{"type": "Ready", "status": ready}]},
+            })
+        };
+        Ok(self.pods.values().filter(selected).map(render).collect())
+    }
+}

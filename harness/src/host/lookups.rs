@@ -1,0 +1,135 @@
+//! Answers the policy's lookups. The queries are read with the SDK's own types, so a query that
+//! policy-server would not understand fails here too.
+
+use std::borrow::Cow;
+
+use anyhow::{Context, Result, bail};
+use kubewarden_policy_sdk::host_capabilities::kubernetes::{
+    GetResourceRequest, ListResourcesByNamespaceRequest,
+};
+use serde_json::{Value, json};
+
+/// The objects that a policy can look up.
+pub trait Lookups: Send + Sync {
+    /// One object.
+    fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>>;
+
+    /// The objects of a namespace whose labels match.
+    fn list(&self, kind: &str, namespace: &str, selector: &Selector) -> Result<Vec<Value>>;
+}
+
+/// Fails every lookup, as a policy-server without the grant does.
+pub struct NoAccess;
+
+impl Lookups for NoAccess {
+    fn get(&self, kind: &str, _: &str, _: &str) -> Result<Cow<'_, Value>> {
+        bail!("the policy has no access to {kind}")
+    }
+
+    fn list(&self, kind: &str, _: &str, _: &Selector) -> Result<Vec<Value>> {
+        bail!("the policy has no access to {kind}")
+    }
+}
+
+/// Answers from a fixed set of objects. One without a namespace is in `default`.
+pub struct Objects(pub Vec<Value>);
+
+impl Objects {
+    fn of_kind(&self, kind: &str, namespace: &str) -> impl DoubleEndedIterator<Item = &Value> {
+        self.0.iter().filter(move |object| {
+            object["kind"] == kind
+                && object["metadata"]["namespace"].as_str().unwrap_or("default") == namespace
+        })
+    }
+}
+
+impl Lookups for Objects {
+    fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {
+        let found =
+            self.of_kind(kind, namespace).rfind(|object| object["metadata"]["name"] == name);
+        found.map(Cow::Borrowed).with_context(|| format!("cannot find {kind} {namespace}/{name}"))
+    }
+
+    fn list(&self, kind: &str, namespace: &str, selector: &Selector) -> Result<Vec<Value>> {
+        let matches =
+            |object: &&Value| selector.matches(|key| object["metadata"]["labels"][key].as_str());
+        Ok(self.of_kind(kind, namespace).filter(matches).cloned().collect())
+    }
+}
+
+/// A label selector of the forms `key`, `key=value` and `key!=value`.
+pub struct Selector(Vec<Requirement>);
+
+enum Requirement {
+    Exists(String),
+    Equals(String, String),
+    Differs(String, String),
+}
+
+impl Selector {
+    fn parse(text: &str) -> Result<Self> {
+        if text.contains(['(', ' ']) {
+            bail!("the harness knows no set-based selectors: {text}");
+        }
+        let requirement = |term: &str| match (term.split_once("!="), term.split_once('=')) {
+            (Some((key, value)), _) => Requirement::Differs(key.into(), value.into()),
+            (_, Some((key, value))) => {
+                Requirement::Equals(key.into(), value.trim_start_matches('=').into())
+            }
+            _ => Requirement::Exists(term.into()),
+        };
+        Ok(Self(text.split_terminator(',').map(requirement).collect()))
+    }
+
+    /// Whether an object with these labels is selected.
+    pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
+        self.0.iter().all(|requirement| match requirement {
+            Requirement::Exists(key) => label(key).is_some(),
+            Requirement::Equals(key, value) => label(key) == Some(value),
+            Requirement::Differs(key, value) => label(key) != Some(value),
+        })
+    }
+}
+
+pub fn answer(lookups: &dyn Lookups, operation: &str, query: &[u8]) -> Result<Vec<u8>> {
+    match operation {
+        "get_resource" => {
+            let query: GetResourceRequest = serde_json::from_slice(query)?;
+            let namespace = query.namespace.context("no namespace")?;
+            Ok(serde_json::to_vec(&lookups.get(&query.kind, &namespace, &query.name)?)?)
+        }
+        "list_resources_by_namespace" => {
+            let query: ListResourcesByNamespaceRequest = serde_json::from_slice(query)?;
+            let selector = Selector::parse(query.label_selector.as_deref().unwrap_or_default())?;
+            let mut items = lookups.list(&query.kind, &query.namespace, &selector)?;
+            if let Some(masks) = &query.field_masks {
+                let masks: Vec<&str> =
+                    masks.iter().map(String::as_str).chain(["metadata"]).collect();
+                items.iter_mut().for_each(|item| prune(item, &masks));
+            }
+            let mut list = json!({"apiVersion": query.api_version, "kind": format!("{}List", query.kind), "metadata": {}});
+            list["items"] = items.into();
+            Ok(serde_json::to_vec(&list)?)
+        }
+        _ => bail!("unknown operation {operation}"),
+    }
+}
+
+/// Keeps only the dotted paths in `masks`. A path passes through lists.
+fn prune(value: &mut Value, masks: &[&str]) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| prune(item, masks)),
+        Value::Object(fields) => fields.retain(|key, value| {
+            if masks.contains(&key.as_str()) {
+                return true;
+            }
+            let inner: Vec<&str> = masks
+                .iter()
+                .filter_map(|mask| mask.strip_prefix(key.as_str())?.strip_prefix('.'))
+                .collect();
+            prune(value, &inner);
+            !inner.is_empty()
+        }),
+        _ => {}
+    }
+}

@@ -1,0 +1,181 @@
+//! Finds the Kubernetes objects in a document. A `List` is converted item by item, so a large
+//! dump is never in memory as a tree.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use super::Invalid;
+
+/// What is kept of a Kubernetes object.
+pub trait FromManifest: Sized {
+    /// Gets Nodes, Services, DaemonSets, Pods and EndpointSlices. `None` skips the object.
+    fn from_manifest(kind: &str, object: Value) -> Result<Option<Self>, Invalid>;
+}
+
+impl FromManifest for Value {
+    fn from_manifest(_: &str, object: Value) -> Result<Option<Self>, Invalid> {
+        Ok(Some(object))
+    }
+}
+
+/// The kinds that matter, and their API groups: Knative has a `Service` too.
+const KINDS: [(&str, &str); 5] = [
+    ("Node", ""),
+    ("Service", ""),
+    ("Pod", ""),
+    ("DaemonSet", "apps"),
+    ("EndpointSlice", "discovery.k8s.io"),
+];
+
+/// What a value turned out to hold.
+pub enum Manifests<T> {
+    Nothing,
+    /// `None` for a kind that does not matter.
+    Object(Result<Option<T>, Invalid>),
+    /// The API server leaves `kind` out of the items of a `ServiceList`.
+    WithoutKind(Map<String, Value>),
+    Array(Vec<Self>),
+    List(Box<Self>),
+    Scalar,
+}
+
+impl<T: FromManifest> Manifests<T> {
+    /// Adds the objects, and says whether there was any Kubernetes object at all.
+    pub fn finish(self, objects: &mut Vec<T>) -> Result<bool, Invalid> {
+        match self {
+            Self::Nothing => Ok(false),
+            Self::Object(object) => {
+                objects.extend(object?);
+                Ok(true)
+            }
+            Self::WithoutKind(fields)
+                if fields.contains_key("apiVersion") || fields.contains_key("spec") =>
+            {
+                Err(Invalid::new("", "this object has no kind"))
+            }
+            // Helm values and the like, in a folder of manifests.
+            Self::WithoutKind(_) => Ok(false),
+            Self::Array(items) => {
+                items.into_iter().enumerate().try_fold(false, |any, (index, item)| {
+                    Ok(item
+                        .finish(objects)
+                        .map_err(|invalid| invalid.within(&index.to_string()))?
+                        || any)
+                })
+            }
+            Self::List(items) => {
+                items.finish(objects).map(|_| true).map_err(|invalid| invalid.within("items"))
+            }
+            Self::Scalar => Err(Invalid::new(
+                "",
+                "expected a Kubernetes object in YAML or JSON, found plain text",
+            )),
+        }
+    }
+
+    fn object(fields: Map<String, Value>) -> Self {
+        let Some(kind) = fields.get("kind").and_then(Value::as_str) else {
+            return Self::WithoutKind(fields);
+        };
+        let version = fields.get("apiVersion").and_then(Value::as_str);
+        let group = version.map(|version| version.rsplit_once('/').map_or("", |(group, _)| group));
+        let known = KINDS
+            .iter()
+            .find(|known| known.0 == kind && group.is_none_or(|group| group == known.1));
+        let Some((kind, _)) = known else { return Self::Object(Ok(None)) };
+
+        let name = fields
+            .get("metadata")
+            .and_then(|metadata| metadata["name"].as_str())
+            .unwrap_or("without a name")
+            .to_owned();
+        let object = T::from_manifest(kind, Value::Object(fields));
+        Self::Object(
+            object.map_err(|invalid| Invalid {
+                message: format!("{kind} {name}: {invalid}"),
+                ..invalid
+            }),
+        )
+    }
+
+    fn with_kind(self, kind: &str) -> Self {
+        match self {
+            Self::Array(items) => {
+                Self::Array(items.into_iter().map(|item| item.with_kind(kind)).collect())
+            }
+            Self::WithoutKind(mut fields) if !kind.is_empty() => {
+                fields.insert("kind".into(), kind.into());
+                Self::object(fields)
+            }
+            other => other,
+        }
+    }
+}
+
+impl<'de, T: FromManifest> Deserialize<'de> for Manifests<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Finder(PhantomData))
+    }
+}
+
+struct Finder<T>(PhantomData<T>);
+
+macro_rules! scalars {
+    ($($method:ident: $type:ty),+) => {
+        $(fn $method<E: Error>(self, _: $type) -> Result<Self::Value, E> {
+            Ok(Manifests::Scalar)
+        })+
+    };
+}
+
+impl<'de, T: FromManifest> Visitor<'de> for Finder<T> {
+    type Value = Manifests<T>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a Kubernetes object")
+    }
+
+    scalars!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_f64: f64, visit_str: &str);
+
+    fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+        Ok(Manifests::Nothing)
+    }
+
+    fn visit_none<E: Error>(self) -> Result<Self::Value, E> {
+        Ok(Manifests::Nothing)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Self::Value, A::Error> {
+        let mut items = Vec::new();
+        while let Some(item) = seq.next_element()? {
+            items.push(item);
+        }
+        Ok(Manifests::Array(items))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let (mut fields, mut items) = (Map::new(), None::<Manifests<T>>);
+        while let Some(key) = map.next_key::<String>()? {
+            if key == "items" {
+                items = Some(map.next_value()?);
+            } else {
+                fields.insert(key, map.next_value()?);
+            }
+        }
+        // kubectl writes `kind` last, so a dump that was cut short has items and no kind.
+        let kind = fields.get("kind").and_then(Value::as_str);
+        Ok(match (items, kind.and_then(|kind| kind.strip_suffix("List"))) {
+            (Some(items), Some(kind)) => Manifests::List(Box::new(items.with_kind(kind))),
+            (Some(_), None) if kind.is_none() && fields.contains_key("apiVersion") => {
+                Manifests::Object(Err(Invalid::new(
+                    "",
+                    "this List has no kind: was the file cut short?",
+                )))
+            }
+            _ => Manifests::object(fields),
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! Parses JSON or YAML documents, within limits.
+
+use anyhow::{Result, anyhow};
+use serde::de::DeserializeOwned;
+use serde_saphyr::{DuplicateKeyPolicy, NonFiniteFloatPolicy, Options};
+
+use super::Source;
+
+/// serde_json's own limit. A large CustomResourceDefinition reaches about 60.
+const MAX_DEPTH: usize = 128;
+/// What aliases may add to a file: values, and bytes of text.
+const MAX_ALIASED_VALUES: usize = 1_000_000;
+const MAX_ALIASED_BYTES: usize = 64 << 20;
+
+/// What a repeated key means.
+#[derive(Clone, Copy)]
+pub enum Repeats {
+    Refuse,
+    LastWins,
+}
+
+pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<Vec<T>> {
+    let Source { name, text } = source;
+    let as_yaml = || {
+        serde_saphyr::from_multiple_with_options(text, options(text.len(), repeats)).map_err(
+            |error| {
+                let line = error.location().map_or(1, |location| location.line());
+                anyhow!("{name}, line {line}: {}", yaml_cause(&error))
+            },
+        )
+    };
+    if !text.trim_start().starts_with(['{', '[']) {
+        return as_yaml();
+    }
+    // JSON is YAML too, but its own parser is many times faster.
+    let as_json: serde_json::Result<_> =
+        serde_json::Deserializer::from_str(text).into_iter().collect();
+    as_json.or_else(|error| {
+        as_yaml().map_err(|yaml_error| match name.ends_with(".yaml") || name.ends_with(".yml") {
+            true => yaml_error,
+            false => anyhow!("{name}, line {}: {}", error.line(), json_cause(&error)),
+        })
+    })
+}
+
+fn json_cause(error: &serde_json::Error) -> String {
+    let cause = without_position(&error.to_string());
+    cause.replace(
+        "recursion limit exceeded",
+        &format!("the nesting passes the limit of {MAX_DEPTH} levels"),
+    )
+}
+
+fn yaml_cause(error: &serde_saphyr::Error) -> String {
+    let cause = without_position(&error.render_with_formatter(&serde_saphyr::UserMessageFormatter));
+    match error.budget_breach() {
+        Some(_) => format!(
+            "{cause} (the limits are {MAX_DEPTH} levels of nesting, and {MAX_ALIASED_VALUES} values or {} MiB from aliases)",
+            MAX_ALIASED_BYTES >> 20
+        ),
+        None => cause,
+    }
+}
+
+fn without_position(message: &str) -> String {
+    message.split(" at line ").next().unwrap_or(message).to_owned()
+}
+
+fn options(size: usize, repeats: Repeats) -> Options {
+    // The size of the file bounds all that is written out, so only aliases need a limit.
+    let values = 2 * (size + MAX_ALIASED_VALUES);
+    serde_saphyr::options! {
+        budget: serde_saphyr::budget! {
+            max_depth: MAX_DEPTH,
+            max_documents: values,
+            max_events: values,
+            max_nodes: values,
+            max_aliases: MAX_ALIASED_VALUES,
+            max_anchors: MAX_ALIASED_VALUES,
+            max_merge_keys: MAX_ALIASED_VALUES,
+            max_total_scalar_bytes: 2 * size + MAX_ALIASED_BYTES,
+            enforce_alias_anchor_ratio: false,
+        },
+        alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: MAX_ALIASED_VALUES },
+        duplicate_keys: match repeats {
+            Repeats::Refuse => DuplicateKeyPolicy::Error,
+            Repeats::LastWins => DuplicateKeyPolicy::LastWins,
+        },
+        emit_comments: false,
+        legacy_octal_numbers: true,
+        non_finite_float_policy: NonFiniteFloatPolicy::AsString,
+        with_snippet: false,
+    }
+}

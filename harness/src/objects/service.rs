@@ -1,0 +1,103 @@
+//! The questions that the model asks of a Service.
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use ipnet::IpNet;
+use k8s_openapi::api::core::v1::{self as core, LoadBalancerIngress, ServiceSpec};
+
+use super::{Key, Port, Typed};
+
+/// A Service.
+pub type Service = Typed<core::Service>;
+
+fn addresses(texts: &Option<Vec<String>>) -> Vec<IpAddr> {
+    texts.iter().flatten().filter_map(|text| text.parse().ok()).collect()
+}
+
+impl Service {
+    /// Its namespace and name.
+    pub fn key(&self) -> Key {
+        Key::of(&self.metadata)
+    }
+
+    /// Its spec, or an empty one.
+    pub fn spec(&self) -> &ServiceSpec {
+        static EMPTY: LazyLock<ServiceSpec> = LazyLock::new(ServiceSpec::default);
+        self.spec.as_ref().unwrap_or(&EMPTY)
+    }
+
+    /// One of its annotations.
+    pub fn annotation(&self, key: &str) -> Option<&str> {
+        self.metadata.annotations.as_ref()?.get(key).map(String::as_str)
+    }
+
+    /// Whether its type is LoadBalancer.
+    pub fn is_load_balancer(&self) -> bool {
+        self.spec().type_.as_deref() == Some("LoadBalancer")
+    }
+
+    /// Whether ServiceLB answers it with a DaemonSet.
+    pub fn wants_servicelb(&self) -> bool {
+        self.is_load_balancer() && self.spec().load_balancer_class.is_none()
+    }
+
+    /// Whether `externalTrafficPolicy` is Local.
+    pub fn is_local(&self) -> bool {
+        self.spec().external_traffic_policy.as_deref() == Some("Local")
+    }
+
+    /// Its ports, each with its node port or 0.
+    pub fn ports(&self) -> impl Iterator<Item = (Port, i32)> {
+        let ports = self.spec().ports.iter().flatten();
+        ports.filter_map(|it| {
+            Some((Port::new(it.port, it.protocol.as_deref())?, it.node_port.unwrap_or(0)))
+        })
+    }
+
+    /// Its cluster IPs, in the order of its families.
+    pub fn cluster_ips(&self) -> Vec<IpAddr> {
+        addresses(&self.spec().cluster_ips)
+    }
+
+    /// `spec.externalIPs`.
+    pub fn external_ips(&self) -> Vec<IpAddr> {
+        addresses(&self.spec().external_ips)
+    }
+
+    /// Whether it has the family of this address.
+    pub fn has_family_of(&self, address: IpAddr) -> bool {
+        let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
+        self.spec().ip_families.iter().flatten().any(|own| own == family)
+    }
+
+    /// `spec.loadBalancerSourceRanges`, which is all that kube-proxy enforces.
+    pub fn source_ranges(&self) -> Vec<IpNet> {
+        let ranges = self.spec().load_balancer_source_ranges.iter().flatten();
+        ranges.filter_map(|range| range.trim().parse().ok()).collect()
+    }
+
+    /// The source ranges that reach the svclb pod: the field's, else the annotation's.
+    pub fn pod_source_ranges(&self) -> Result<Vec<IpNet>, String> {
+        const KEY: &str = "service.beta.kubernetes.io/load-balancer-source-ranges";
+        let ranges = self.source_ranges();
+        match self
+            .annotation(KEY)
+            .map(str::trim)
+            .filter(|text| ranges.is_empty() && !text.is_empty())
+        {
+            Some(text) => {
+                let parsed: Result<_, _> =
+                    text.split(',').map(|range| range.trim().parse()).collect();
+                parsed.map_err(|_| format!("{KEY} is {text:?}: expected CIDRs separated by commas"))
+            }
+            None => Ok(ranges),
+        }
+    }
+
+    /// `status.loadBalancer.ingress`.
+    pub fn ingress(&self) -> &[LoadBalancerIngress] {
+        let ingress = || self.status.as_ref()?.load_balancer.as_ref()?.ingress.as_deref();
+        ingress().unwrap_or_default()
+    }
+}

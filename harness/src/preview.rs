@@ -1,0 +1,134 @@
+//! `svclb mutate` and `svclb config`: objects after admission, with no controller running.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use crate::cluster::kubelet::mounted_files;
+use crate::cluster::{Admission, Cluster, Refusal, defaults, k3s_apply};
+use crate::host::Policy;
+use crate::input::typed;
+use crate::objects::{Key, Service};
+use crate::snapshot::{Snapshot, owner_of};
+
+/// One object on its way through admission.
+pub struct Preview {
+    /// Its kind, namespace and name.
+    pub title: String,
+    /// What admission sees.
+    pub before: Value,
+    /// What it leaves, or why it refuses.
+    pub after: Result<Value, Refusal>,
+    /// The policy's warnings.
+    pub warnings: Vec<String>,
+}
+
+/// A configuration file that a container would have.
+pub struct Config {
+    /// The container's name.
+    pub container: String,
+    /// The file's path in it.
+    pub path: String,
+    /// The file.
+    pub text: String,
+}
+
+/// Each Service, followed by the DaemonSet that k3s would write for it, and then the other
+/// DaemonSets of the input.
+pub fn admit(snapshot: &Snapshot, policy: &Policy) -> Result<Vec<Preview>> {
+    let cluster = snapshot.unsettled()?;
+    let (mut previews, mut answered) = (Vec::new(), BTreeSet::new());
+    for given in &snapshot.services {
+        let key = given.key();
+        // Only a stored object has a UID. A new one is held to its annotations.
+        let old = given.metadata.uid.as_ref().map(|_| &given.json);
+        let preview = Preview::new(
+            "Service",
+            &key,
+            cluster.review(policy, "system:admin", given.json.clone(), old),
+        );
+        let admitted = preview.after.is_ok();
+        previews.push(preview);
+        if let Some(service) =
+            cluster.store().services.get(&key).filter(|it| admitted && it.wants_servicelb())
+        {
+            previews.push(daemon_set(snapshot, &cluster, policy, service));
+            answered.insert(key);
+        }
+    }
+    for given in snapshot
+        .daemon_sets
+        .iter()
+        .filter(|it| owner_of(it).is_none_or(|(_, service)| !answered.contains(&service)))
+    {
+        let admission =
+            cluster.review(policy, "system:admin", given.json.clone(), Some(&given.json));
+        previews.push(Preview::new("DaemonSet", &Key::of(&given.metadata), admission));
+    }
+    Ok(previews)
+}
+
+fn daemon_set(
+    snapshot: &Snapshot,
+    cluster: &Cluster,
+    policy: &Policy,
+    service: &Service,
+) -> Preview {
+    let key = cluster.daemon_set_key(service);
+    let stored = snapshot
+        .daemon_set_of(&service.key())
+        .filter(|it| Key::of(&it.metadata) == key)
+        .map(|it| &it.json);
+    let admission = match cluster.wanted_daemon_set(service) {
+        Ok(wanted) => {
+            let mut object = k3s_apply::over(stored, wanted);
+            defaults::daemon_set(&mut object);
+            cluster.review(policy, &cluster.flavor().distribution.user(), object, stored)
+        }
+        Err(reason) => Admission {
+            request: Value::Null,
+            warnings: Vec::new(),
+            result: Err(Refusal::Invalid(reason)),
+        },
+    };
+    let preview = Preview::new("DaemonSet", &key, admission);
+    // What changes is measured from the stored DaemonSet, not from k3s's merge over it.
+    Preview { before: stored.cloned().unwrap_or(preview.before), ..preview }
+}
+
+impl Preview {
+    fn new(kind: &str, key: &Key, admission: Admission) -> Self {
+        Self {
+            title: format!("{kind} {key}"),
+            before: admission.request["object"].clone(),
+            after: admission.result,
+            warnings: admission.warnings,
+        }
+    }
+
+    /// The proxy configurations that the pods would mount.
+    pub fn configs(&self) -> Vec<Config> {
+        let Some(template) =
+            self.after.as_ref().ok().and_then(|object| typed(&object["spec"]["template"]).ok())
+        else {
+            return Vec::new();
+        };
+        let template: k8s_openapi::api::core::v1::PodTemplateSpec = template;
+        let mut configs = Vec::new();
+        for container in template
+            .spec
+            .iter()
+            .flat_map(|spec| &spec.containers)
+            .filter(|it| it.name.starts_with("lb-"))
+        {
+            let files = mounted_files(&template, container).into_iter();
+            configs.extend(files.map(|file| Config {
+                container: container.name.clone(),
+                path: file.path,
+                text: file.text.to_owned(),
+            }));
+        }
+        configs
+    }
+}

@@ -1,0 +1,167 @@
+//! The `expect` step. What it does not mention is not checked.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Player;
+use super::format::Changes;
+use crate::cluster::{Event, PodState};
+use crate::objects::{Key, Port, Protocol, Service};
+use crate::traffic::{Outcome, Source, Tracer};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Expectation {
+    pub service: Key,
+    exists: Option<bool>,
+    refused: Option<String>,
+    rolled: Option<bool>,
+    #[serde(default)]
+    events: Vec<String>,
+    data_plane: Option<String>,
+    privileged: Option<bool>,
+    pods: Option<BTreeMap<String, Phase>>,
+    status: Option<Vec<IpAddr>>,
+    ip_mode: Option<String>,
+    #[serde(default)]
+    labels: Changes,
+    #[serde(default)]
+    paths: Vec<PathExpectation>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Phase {
+    Ready,
+    Pending,
+    Failing,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct PathExpectation {
+    address: IpAddr,
+    node: Option<String>,
+    port: u16,
+    #[serde(default)]
+    protocol: Protocol,
+    outcome: Outcome,
+    through_pod: Option<bool>,
+    backend_sees: Option<Source>,
+}
+
+#[derive(Default)]
+struct Failures(Vec<String>);
+
+impl Failures {
+    fn compare(&mut self, what: &str, expected: Option<impl Serialize>, found: impl Serialize) {
+        if let Some(expected) =
+            expected.map(|expected| json!(expected)).filter(|expected| *expected != json!(found))
+        {
+            self.0.push(format!("{what}: expected {expected}, found {}", json!(found)));
+        }
+    }
+}
+
+impl Expectation {
+    /// Gives what does not hold. An error is a mistake in the scenario.
+    pub(super) fn check(&self, player: &mut Player<'_>) -> Result<Vec<String>> {
+        let mut failures = Failures::default();
+        if let Some(expected) = &self.refused {
+            let found = player.refusal.take().map(|refusal| refusal.to_string());
+            if !found.as_ref().is_some_and(|found| found.contains(expected)) {
+                failures.compare("refused", Some(expected), found);
+            }
+        }
+        let reasons: BTreeSet<&str> = player
+            .events
+            .iter()
+            .filter(|it| it.service == self.service)
+            .map(|it| it.reason)
+            .collect();
+        failures.compare("rolled", self.rolled, reasons.contains(Event::POD_DELETED));
+        for missing in self.events.iter().filter(|reason| !reasons.contains(reason.as_str())) {
+            failures.compare("events", Some(missing), &reasons);
+        }
+        let service = player.cluster.store().services.get(&self.service);
+        failures.compare("exists", Some(self.exists.unwrap_or(true)), service.is_some());
+        if let Some(service) = service {
+            self.check_state(player, service, &mut failures);
+            self.paths.iter().try_for_each(|path| path.check(player, service, &mut failures))?;
+        }
+        Ok(failures.0)
+    }
+
+    fn check_state(&self, player: &Player<'_>, service: &Service, failures: &mut Failures) {
+        let pods = || player.cluster.pods_of(service);
+        let data_planes: BTreeSet<&str> =
+            pods().map(|pod| pod.template.data_plane().unwrap_or("none")).collect();
+        failures.compare("dataPlane", self.data_plane.as_ref().map(|it| [it]), data_planes);
+        failures.compare(
+            "privileged",
+            self.privileged,
+            pods().any(|pod| pod.template.privileges().contains("NET_ADMIN")),
+        );
+        let phases = pods().filter_map(|pod| {
+            let phase = match pod.state {
+                PodState::Ready => Phase::Ready,
+                PodState::Pending | PodState::Scheduled => Phase::Pending,
+                PodState::Failing(_) => Phase::Failing,
+            };
+            Some((&player.cluster.store().nodes[pod.node?].name, phase))
+        });
+        failures.compare("pods", self.pods.as_ref(), phases.collect::<BTreeMap<_, _>>());
+
+        failures.compare(
+            "status",
+            self.status.as_ref(),
+            service.ingress().iter().map(|entry| &entry.ip).collect::<Vec<_>>(),
+        );
+        failures.compare(
+            "ipMode",
+            self.ip_mode.as_ref().map(|it| [it]),
+            service.ingress().iter().map(|entry| &entry.ip_mode).collect::<BTreeSet<_>>(),
+        );
+        for (key, value) in &self.labels {
+            failures.compare(key, Some(value), &service.json["metadata"]["labels"][key]);
+        }
+    }
+}
+
+impl PathExpectation {
+    fn check(&self, player: &Player<'_>, service: &Service, failures: &mut Failures) -> Result<()> {
+        let (store, port) =
+            (player.cluster.store(), Port { port: self.port, protocol: self.protocol });
+        anyhow::ensure!(
+            service.ports().any(|(own, _)| own == port),
+            "Service {} has no port {port}",
+            service.key()
+        );
+        let tracer = Tracer::new(
+            &player.cluster,
+            player.network.known_kube_proxy(store).unwrap_or_default(),
+            service,
+        );
+        let mut ways = player.network.ways_in(store, service);
+        ways.retain(|way| {
+            way.address == self.address
+                && self.node.as_ref().is_none_or(|name| store.node_id(name) == Some(way.node))
+        });
+        ways.first().with_context(|| {
+            format!("{} is no way into Service {}", self.address, service.key())
+        })?;
+        for way in ways {
+            let (fate, what) = (
+                tracer.follow(&way, port),
+                format!("{} on {}, port {port}", way.address, store.nodes[way.node].name),
+            );
+            failures.compare(&what, Some(self.outcome), fate.outcome);
+            failures.compare(&format!("{what}: throughPod"), self.through_pod, fate.through_pod);
+            failures.compare(&format!("{what}: backendSees"), self.backend_sees, fate.backend_sees);
+        }
+        Ok(())
+    }
+}

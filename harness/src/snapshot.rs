@@ -1,0 +1,174 @@
+//! The objects of a real cluster, or some of them, made into a model of it.
+
+mod infer;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::Result;
+use k8s_openapi::api::apps::v1::DaemonSet;
+
+use crate::cluster::{Cluster, Distribution, Flavor, Pace, Template};
+use crate::objects::{Endpoints, Key, Node, Object, Pod, Service, Typed};
+
+/// The input, completed.
+#[derive(Default)]
+pub struct Snapshot {
+    /// What the input lacked, and what was put in its place.
+    pub assumptions: Vec<String>,
+    /// The Services, in the order of the input. One that repeats replaces the earlier.
+    pub services: Vec<Service>,
+    /// The DaemonSets, likewise.
+    pub daemon_sets: Vec<Typed<DaemonSet>>,
+    nodes: Vec<Node>,
+    pods: Vec<Pod>,
+    endpoints: BTreeMap<Key, Endpoints>,
+    /// Indexes into `daemon_sets`, by their Service.
+    owned: HashMap<Key, usize>,
+    flavor: Flavor,
+}
+
+/// Keeps the place of the first with each key, and the content of the last.
+fn last_of_each<T, K: std::hash::Hash + Eq>(items: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
+    let (mut places, mut kept) = (HashMap::new(), Vec::new());
+    for item in items {
+        let place = *places.entry(key(&item)).or_insert(kept.len());
+        match kept.get_mut(place) {
+            Some(earlier) => *earlier = item,
+            None => kept.push(item),
+        }
+    }
+    kept
+}
+
+/// The Service that ServiceLB's labels on a DaemonSet point to.
+pub fn owner_of(daemon_set: &DaemonSet) -> Option<(Distribution, Key)> {
+    Distribution::owner(daemon_set.metadata.labels.as_ref()?)
+}
+
+impl Snapshot {
+    /// `namespace` is where ServiceLB writes, unless the objects show otherwise.
+    pub fn new(objects: Vec<Object>, namespace: &str) -> Self {
+        let mut snapshot = Self::default();
+        for object in objects {
+            match object {
+                Object::Node(node) => snapshot.nodes.push(*node),
+                Object::Service(service) => snapshot.services.push(*service),
+                Object::DaemonSet(daemon_set) => snapshot.daemon_sets.push(*daemon_set),
+                Object::Pod(pod) => snapshot.pods.push(*pod),
+                Object::Endpoints(service, slice) => {
+                    let endpoints = snapshot.endpoints.entry(service).or_default();
+                    endpoints.nodes.extend(slice.nodes);
+                    endpoints.elsewhere |= slice.elsewhere;
+                }
+            }
+        }
+        snapshot.nodes = last_of_each(snapshot.nodes, |node| node.name.clone());
+        snapshot.services = last_of_each(snapshot.services, Service::key);
+        snapshot.daemon_sets = last_of_each(snapshot.daemon_sets, |it| Key::of(&it.metadata));
+        snapshot.pods = last_of_each(snapshot.pods, |pod| pod.key.clone());
+        snapshot.owned = snapshot
+            .daemon_sets
+            .iter()
+            .enumerate()
+            .filter_map(|(index, it)| Some((owner_of(it)?.1, index)))
+            .collect();
+        snapshot.infer(namespace);
+        snapshot
+    }
+
+    /// The DaemonSet that the input holds for a Service.
+    pub fn daemon_set_of(&self, service: &Key) -> Option<&Typed<DaemonSet>> {
+        self.owned.get(service).map(|index| &self.daemon_sets[*index])
+    }
+
+    /// A cluster of the nodes and the Services, in which no controller has run yet.
+    pub fn unsettled(&self) -> Result<Cluster> {
+        let mut cluster = Cluster::new(self.flavor.clone(), Pace::Batched);
+        self.nodes.iter().for_each(|node| cluster.put_node(node.clone()));
+        let services: Vec<Service> =
+            self.services.iter().map(|service| self.with_uid(service)).collect::<Result<_>>()?;
+        cluster.import_services(services.iter())?;
+        Ok(cluster)
+    }
+
+    /// A hand-written Service takes the UID that its DaemonSet is named after.
+    fn with_uid(&self, service: &Service) -> Result<Service> {
+        let mut json = service.json.clone();
+        let name = self
+            .daemon_set_of(&service.key())
+            .and_then(|daemon_set| daemon_set.metadata.name.as_ref());
+        if let (None, Some((_, start))) =
+            (&service.metadata.uid, name.and_then(|name| name.rsplit_once('-')))
+        {
+            json["metadata"]["uid"] = format!("{start}-0000-0000-0000-000000000000").into();
+        }
+        Ok(Service::new(json)?)
+    }
+
+    /// The cluster as it settles without the policy: klipper-lb everywhere, and each port with
+    /// whoever holds it in the input.
+    pub fn without_policy(&self, progress: &mut dyn FnMut(usize)) -> Result<Cluster> {
+        let mut cluster = self.unsettled()?;
+        for (service, endpoints) in &self.endpoints {
+            cluster.set_endpoints(service, endpoints.clone());
+        }
+        let balancers =
+            cluster.store().services.values().filter(|service| service.wants_servicelb());
+        let daemon_sets: HashMap<Key, Key> =
+            balancers.map(|service| (service.key(), cluster.daemon_set_key(service))).collect();
+        for claimant in self.claimants(&daemon_sets) {
+            match claimant {
+                Claimant::Service(key) => cluster.ensure_now(&key),
+                Claimant::DaemonSet(daemon_set) => cluster.import_daemon_set(daemon_set.clone()),
+            }
+        }
+        for pod in &self.pods {
+            let owner = pod
+                .service()
+                .and_then(|service| daemon_sets.get(&service))
+                .or(pod.daemon_set.as_ref());
+            cluster.import_pod(pod, owner);
+        }
+        cluster.settle_with(progress)?;
+        Ok(cluster)
+    }
+
+    /// All that wants host ports, with those first that the input shows to hold theirs.
+    fn claimants(&self, balancers: &HashMap<Key, Key>) -> Vec<Claimant<'_>> {
+        // A DaemonSet without a status is taken to run.
+        let ready = |daemon_set: &Typed<DaemonSet>| {
+            daemon_set.status.as_ref().map_or(1, |status| status.number_ready)
+        };
+        let mut claimants = Vec::new();
+        for service in self.services.iter().filter(|service| service.wants_servicelb()) {
+            let stored = self.daemon_set_of(&service.key());
+            let holds = stored.map_or(0, ready).max(i32::from(!service.ingress().is_empty()));
+            let rank = (
+                Reverse(holds),
+                stored.is_none(),
+                service.metadata.creation_timestamp.is_none(),
+                &service.metadata.creation_timestamp,
+            );
+            claimants.push((rank, Claimant::Service(service.key())));
+        }
+        for daemon_set in &self.daemon_sets {
+            let is_other =
+                owner_of(daemon_set).is_none_or(|(_, service)| !balancers.contains_key(&service));
+            if is_other && !Template::of(daemon_set).host_ports.is_empty() {
+                let created = &daemon_set.metadata.creation_timestamp;
+                claimants.push((
+                    (Reverse(ready(daemon_set)), false, created.is_none(), created),
+                    Claimant::DaemonSet(daemon_set),
+                ));
+            }
+        }
+        claimants.sort_by_key(|(rank, _)| *rank);
+        claimants.into_iter().map(|(_, claimant)| claimant).collect()
+    }
+}
+
+enum Claimant<'a> {
+    Service(Key),
+    DaemonSet(&'a Typed<DaemonSet>),
+}

@@ -1,0 +1,266 @@
+//! Fills in what the input lacks, and says so.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use k8s_openapi::api::apps::v1::DaemonSet;
+use serde_json::Value;
+
+use super::{Snapshot, owner_of};
+use crate::cluster::{Distribution, Flavor, Template, k3s_apply};
+use crate::objects::{self, Endpoints, Key, Node, Pod, Service, Typed};
+use crate::text::{count, some_of};
+
+impl Snapshot {
+    pub(super) fn infer(&mut self, namespace: &str) {
+        self.flavor = self.infer_flavor(namespace);
+        if self.nodes.is_empty() {
+            self.infer_nodes();
+        }
+        self.infer_addresses();
+        self.infer_endpoints();
+
+        let starting = self
+            .pods
+            .iter()
+            .filter(|pod| pod.node.is_some() && !pod.ready && pod.service().is_some())
+            .count();
+        if starting > 0 {
+            self.assumptions.push(format!(
+                "What is scheduled and not Ready in the input will start: {}.",
+                count(starting, "svclb pod")
+            ));
+        }
+        let services: BTreeSet<Key> = self.services.iter().map(Service::key).collect();
+        let orphans: BTreeSet<&Key> =
+            self.owned.keys().filter(|service| !services.contains(service)).collect();
+        if !orphans.is_empty() {
+            let orphans = some_of(orphans, 5);
+            self.assumptions.push(format!(
+                "A DaemonSet whose Service is not in the input only holds its ports: {orphans}."
+            ));
+        }
+    }
+
+    fn balancers(&self) -> impl Iterator<Item = &Service> {
+        self.services.iter().filter(|service| service.wants_servicelb())
+    }
+
+    fn infer_flavor(&self, namespace: &str) -> Flavor {
+        let svclb = || self.daemon_sets.iter().filter(|it| owner_of(it).is_some());
+        let arg = |flag: &str| self.nodes.iter().find_map(|node| node.arg(flag));
+        let of_daemon_set =
+            svclb().find_map(|it| Some((owner_of(it)?.0, Key::of(&it.metadata).namespace)));
+        let of_pod = || {
+            self.pods.iter().find_map(|pod| {
+                Some((Distribution::owner(&pod.labels)?.0, pod.key.namespace.clone()))
+            })
+        };
+        let (distribution, namespace) = of_daemon_set.or_else(of_pod).unwrap_or_else(|| {
+            let is_rke2 = |node: &Node| {
+                node.version.contains("rke2") || node.distribution == Some(Distribution::Rke2)
+            };
+            let distribution =
+                if self.nodes.iter().any(is_rke2) { Distribution::Rke2 } else { Distribution::K3s };
+            (distribution, arg("servicelb-namespace").unwrap_or(namespace).to_owned())
+        });
+
+        let usual = Flavor::default();
+        let running = || self.pods.iter().find_map(|pod| pod.klipper_image.clone());
+        let prefixed =
+            || Some(format!("{}/{}", arg("system-default-registry")?, usual.klipper_image));
+        let minor = self
+            .nodes
+            .iter()
+            .filter_map(|node| node.version.split('.').nth(1)?.parse::<u32>().ok())
+            .max();
+        let tolerates_master = |it: &Typed<DaemonSet>| {
+            Template::of(it)
+                .spec
+                .tolerations
+                .iter()
+                .flatten()
+                .take(1)
+                .any(|it| it.key.as_deref() == Some("node-role.kubernetes.io/master"))
+        };
+        Flavor {
+            distribution,
+            namespace,
+            klipper_image: svclb()
+                .find_map(klipper_image)
+                .or_else(running)
+                .or_else(prefixed)
+                .unwrap_or(usual.klipper_image),
+            rootless: self.nodes.iter().any(|node| {
+                node.args.iter().any(|arg| arg == "--rootless")
+                    && node.arg("rootless") != Some("false")
+            }) || self
+                .balancers()
+                .flat_map(Service::ingress)
+                .any(|entry| entry.ip.as_deref() == Some("127.0.0.1")),
+            has_ip_mode: minor.is_none_or(|minor| minor >= 30),
+            tolerates_master: svclb()
+                .next()
+                .map_or(minor.is_some_and(|minor| minor < 34), tolerates_master),
+            // A shuffle would roll pods with the policy or without it, which is no news.
+            shuffles_ranges: false,
+        }
+    }
+
+    /// From the pods and endpoints that name a node, else from the status, else just one.
+    fn infer_nodes(&mut self) {
+        let mut named: BTreeMap<String, Vec<IpAddr>> = BTreeMap::new();
+        named.extend(
+            self.endpoints
+                .values()
+                .flat_map(|endpoints| &endpoints.nodes)
+                .map(|name| (name.clone(), Vec::new())),
+        );
+        for pod in &self.pods {
+            if let Some(addresses) = pod
+                .node
+                .clone()
+                .map(|name| named.entry(name).or_default())
+                .filter(|known| known.is_empty())
+            {
+                addresses.clone_from(&pod.host_ips);
+            }
+        }
+        let listed = self
+            .balancers()
+            .flat_map(Service::ingress)
+            .filter_map(|entry| entry.ip.as_ref()?.parse::<IpAddr>().ok());
+        let mut listed: BTreeSet<IpAddr> =
+            listed.filter(|address| !address.is_loopback()).collect();
+        // Where pods show the nodes' addresses, other ones in the status are ExternalIPs of unknown nodes.
+        if named.values().any(|addresses| !addresses.is_empty()) {
+            listed.clear();
+        }
+        let (ipv4, ipv6): (Vec<IpAddr>, Vec<IpAddr>) =
+            listed.into_iter().partition(IpAddr::is_ipv4);
+        let mut nodes: Vec<Node> = named
+            .into_iter()
+            .map(|(name, internal)| Node { name, internal, ..Node::default() })
+            .collect();
+        for number in 1.. {
+            let name = format!("node{number}");
+            if nodes.len() >= ipv4.len().max(ipv6.len()).max(1) {
+                break;
+            } else if nodes.iter().all(|node| node.name != name) {
+                nodes.push(Node { name, ..Node::default() });
+            }
+        }
+        for (index, node) in nodes.iter_mut().enumerate() {
+            node.internal.extend(ipv4.get(index).into_iter().chain(ipv6.get(index)));
+        }
+        self.assumptions.push(format!(
+            "The input has no Nodes, so these are all: {}.",
+            some_of(nodes.iter().map(|node| &node.name), 5)
+        ));
+        self.nodes = nodes;
+    }
+
+    /// Gives addresses from the ranges for documentation to a node that has none.
+    fn infer_addresses(&mut self) {
+        let wants_ipv6 = self.balancers().any(|service| {
+            service.has_family_of(Ipv6Addr::UNSPECIFIED.into())
+                || service.cluster_ips().iter().any(IpAddr::is_ipv6)
+                || service.spec().ip_family_policy.as_deref() == Some("RequireDualStack")
+        });
+        let mut invented = Vec::new();
+        for (index, node) in (0..).zip(&mut self.nodes).filter(|(_, node)| node.internal.is_empty())
+        {
+            node.internal.clone_from(&node.external);
+            if node.internal.is_empty() {
+                node.internal.push(
+                    Ipv4Addr::from_bits(Ipv4Addr::new(192, 0, 2, 11).to_bits() + index).into(),
+                );
+                node.internal.extend(wants_ipv6.then(|| {
+                    IpAddr::from(Ipv6Addr::from_bits(
+                        (0x2001_0db8 << 96) + 0x11 + u128::from(index),
+                    ))
+                }));
+                invented.push(format!("{} has {}", node.name, some_of(&node.internal, 2)));
+            }
+        }
+        if !invented.is_empty() {
+            self.assumptions
+                .push(format!("The input has no addresses, so {}.", some_of(invented, 3)));
+        }
+    }
+
+    /// From the pods that a Service selects, else from its status under Local, else on every node.
+    fn infer_endpoints(&mut self) {
+        let mut by_label: HashMap<(&str, &str, &str), Vec<&Pod>> = HashMap::new();
+        for pod in self
+            .pods
+            .iter()
+            .filter(|pod| pod.ready && pod.node.is_some() && pod.service().is_none())
+        {
+            pod.labels.iter().for_each(|(key, value)| {
+                by_label.entry((&pod.key.namespace, key, value)).or_default().push(pod)
+            });
+        }
+        let mut guessed: BTreeMap<&str, Vec<(Key, Endpoints)>> = BTreeMap::new();
+        for service in
+            self.balancers().filter(|service| !self.endpoints.contains_key(&service.key()))
+        {
+            let (key, selector) = (service.key(), || service.spec().selector.iter().flatten());
+            let candidates = selector().next().and_then(|(label, value)| {
+                by_label.get(&(&*key.namespace, &**label, &**value)).cloned()
+            });
+            let selected = candidates.into_iter().flatten().filter(|pod| {
+                selector().all(|(label, value)| pod.labels.get(label) == Some(value))
+            });
+            let listed: BTreeSet<&str> = service
+                .ingress()
+                .iter()
+                .filter_map(|entry| entry.ip.as_deref())
+                .filter(|_| service.is_local())
+                .collect();
+            let is_listed = |node: &&Node| {
+                node.internal
+                    .iter()
+                    .chain(&node.external)
+                    .any(|address| listed.contains(&*address.to_string()))
+            };
+            let guesses = [
+                ("where its pods run", Endpoints::on(selected.filter_map(|pod| pod.node.as_ref()))),
+                (
+                    "on the nodes in its status",
+                    Endpoints::on(self.nodes.iter().filter(is_listed).map(|node| &node.name)),
+                ),
+                ("on every node", Endpoints::on(self.nodes.iter().map(|node| &node.name))),
+            ];
+            if let Some((place, endpoints)) =
+                guesses.into_iter().find(|(_, endpoints)| !endpoints.is_empty())
+            {
+                guessed.entry(place).or_default().push((key, endpoints));
+            }
+        }
+        for (place, services) in guessed {
+            let names = some_of(services.iter().map(|(key, _)| key), 5);
+            self.assumptions.push(format!(
+                "A Service with no EndpointSlice in the input has endpoints {place}: {names}."
+            ));
+            self.endpoints.extend(services);
+        }
+    }
+}
+
+/// klipper-lb's image: as it runs, as k3s last applied it, or as the policy recorded it.
+fn klipper_image(daemon_set: &Typed<DaemonSet>) -> Option<String> {
+    let applied = || {
+        let applied = k3s_apply::last_applied(&daemon_set.json)?;
+        let image = applied["spec"]["template"]["spec"]["containers"][0]["image"].as_str()?;
+        (image.len() < k3s_apply::MAX_STRING_BYTES).then(|| image.to_owned())
+    };
+    let recorded = || {
+        let record: Value = serde_json::from_str(
+            daemon_set.metadata.annotations.as_ref()?.get("svclb-policy/original")?,
+        )
+        .ok()?;
+        record["containers"][0]["original"]["image"].as_str().map(String::from)
+    };
+    objects::klipper_image(&Template::of(daemon_set).spec).or_else(applied).or_else(recorded)
+}

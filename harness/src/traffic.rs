@@ -1,0 +1,249 @@
+//! What becomes of a request: whether kube-proxy or the hostPort takes it, and what happens then.
+//!
+//! The rules for iptables and nftables agree with every request in `tests/data/traffic.tsv`.
+//! Those for ipvs are reasoned from how kube-proxy programs it; nothing was measured.
+
+mod network;
+
+use std::collections::HashSet;
+use std::fmt::{self, Display};
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+pub use self::network::{ExtraAddress, KubeProxy, Nat, Network, Origin, Via, WayIn};
+use crate::cluster::kubelet::{Program, Proxy};
+use crate::cluster::{Cluster, NodeId, PodState};
+use crate::objects::{Key, Port, Protocol, Service};
+
+/// What the client sees.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Outcome {
+    /// A backend of the Service answers.
+    Served,
+    /// It is reset or closed at once, or somebody else answers.
+    Refused,
+    /// Nothing comes back.
+    Dropped,
+}
+
+/// Whose address a backend sees as the source.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Source {
+    /// The client's own.
+    Client,
+    /// One of the node that the request entered.
+    Node,
+    /// The svclb pod's.
+    Pod,
+}
+
+/// What becomes of one request.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Fate {
+    /// What the client sees.
+    pub outcome: Outcome,
+    /// Whether it enters the Service's svclb pod.
+    pub through_pod: bool,
+    /// The source that the backend sees, if it is served.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backend_sees: Option<Source>,
+}
+
+impl Fate {
+    fn new(result: Result<Source, Outcome>, through_pod: bool) -> Self {
+        Self {
+            outcome: result.err().unwrap_or(Outcome::Served),
+            through_pod,
+            backend_sees: result.ok(),
+        }
+    }
+
+    /// Whether a backend answers.
+    pub fn is_served(self) -> bool {
+        self.outcome == Outcome::Served
+    }
+}
+
+impl Display for Fate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.outcome.serialize(&mut *f)?;
+        f.write_str(if self.through_pod { " through the pod" } else { "" })
+    }
+}
+
+/// Follows requests to one Service.
+pub struct Tracer<'a> {
+    cluster: &'a Cluster,
+    kube_proxy: KubeProxy,
+    service: &'a Service,
+    key: Key,
+    cluster_ips: Vec<IpAddr>,
+    external_ips: Vec<IpAddr>,
+    /// The status addresses that kube-proxy takes for itself.
+    vips: HashSet<IpAddr>,
+    source_ranges: Vec<IpNet>,
+}
+
+fn within(ranges: &[IpNet], source: IpAddr) -> bool {
+    ranges.iter().any(|range| range.contains(&source))
+}
+
+impl<'a> Tracer<'a> {
+    /// Looks at the cluster as it is now.
+    pub fn new(cluster: &'a Cluster, kube_proxy: KubeProxy, service: &'a Service) -> Self {
+        let vips =
+            service.ingress().iter().filter(|entry| entry.ip_mode.as_deref() != Some("Proxy"));
+        Self {
+            cluster,
+            kube_proxy,
+            service,
+            key: service.key(),
+            cluster_ips: service.cluster_ips(),
+            external_ips: service.external_ips(),
+            vips: vips
+                .filter_map(|entry| entry.ip.as_ref()?.parse().ok())
+                .filter(|ip: &IpAddr| !ip.is_loopback())
+                .collect(),
+            source_ranges: service.source_ranges(),
+        }
+    }
+
+    /// Whether Kubernetes wants a request that enters this node to be served at all.
+    pub fn may_serve(&self, node: NodeId) -> bool {
+        !self.service.is_local() || self.cluster.store().has_endpoint_on(&self.key, node)
+    }
+
+    fn has_endpoints(&self) -> bool {
+        self.cluster.store().endpoints.get(&self.key).is_some_and(|endpoints| !endpoints.is_empty())
+    }
+
+    /// Follows one request.
+    pub fn follow(&self, way: &WayIn, port: Port) -> Fate {
+        let is_vip = self.vips.contains(&way.arrives_at);
+        let firewalled =
+            is_vip && !self.source_ranges.is_empty() && !within(&self.source_ranges, way.source);
+        let by_kube_proxy =
+            (is_vip || self.external_ips.contains(&way.arrives_at)).then(|| match () {
+                () if firewalled => Err(Outcome::Dropped),
+                () if !self.has_endpoints() => Err(Outcome::Refused),
+                () if !self.may_serve(way.node) => Err(Outcome::Dropped),
+                () => Ok(if self.service.is_local() { Source::Client } else { Source::Node }),
+            });
+        let kube_proxy_first = match self.kube_proxy {
+            // It rejects in the filter table, and by then the hostPort has rewritten the packet.
+            KubeProxy::Iptables => matches!(by_kube_proxy, Some(Ok(_))),
+            // The hostPort rule wins, but the source check comes before both.
+            KubeProxy::Nftables => firewalled,
+            // It accepts its addresses in the nat table, before the hostPort rule.
+            KubeProxy::Ipvs => true,
+        };
+        let by_host_port = || self.through_host_port(way, port);
+        let by_kube_proxy = by_kube_proxy.map(|result| Fate::new(result, false));
+        let fate = if kube_proxy_first {
+            by_kube_proxy.or_else(by_host_port)
+        } else {
+            by_host_port().or(by_kube_proxy)
+        };
+        fate.unwrap_or(Fate::new(Err(Outcome::Refused), false))
+    }
+
+    /// `None` if no hostPort rule matches.
+    fn through_host_port(&self, way: &WayIn, port: Port) -> Option<Fate> {
+        let pod = self.cluster.store().holder(way.node, port).filter(|_| way.via != Via::Routed)?;
+        if pod.template.service.as_ref() != Some(&self.key) {
+            return Some(Fate::new(Err(Outcome::Refused), false));
+        }
+        let programs = pod.template.programs.as_ref().ok().filter(|_| pod.state == PodState::Ready);
+        let result = match programs.and_then(|programs| programs.get(&port)) {
+            None | Some(Program::Idle) => Err(Outcome::Refused),
+            Some(Program::Klipper { ranges, addresses, port: target }) => {
+                self.through_klipper(way, port, ranges, addresses.as_deref(), *target)
+            }
+            Some(Program::Proxy(proxy)) => self.through_proxy(way, port, proxy),
+        };
+        Some(Fate::new(result, true))
+    }
+
+    fn through_klipper(
+        &self,
+        way: &WayIn,
+        port: Port,
+        ranges: &[IpNet],
+        addresses: Option<&[IpAddr]>,
+        target: u16,
+    ) -> Result<Source, Outcome> {
+        let targets = addresses.unwrap_or(&self.cluster.store().nodes[way.node].internal);
+        let address = targets
+            .iter()
+            .find(|address| address.is_ipv4() == way.source.is_ipv4())
+            .ok_or(Outcome::Refused)?;
+        if !within(ranges, way.source) {
+            return Err(Outcome::Dropped);
+        }
+        match addresses {
+            Some(_) => self.via_cluster_ip(
+                way.node,
+                self.cluster_ips.contains(address) && target == port.port,
+            ),
+            // kube-proxy lets a pod reach a node port's endpoints on any node, even under Local.
+            None if self.has_endpoints()
+                && self.service.ports().any(|own| own == (port, target.into())) =>
+            {
+                Ok(Source::Pod)
+            }
+            None => Err(Outcome::Refused),
+        }
+    }
+
+    fn through_proxy(&self, way: &WayIn, port: Port, proxy: &Proxy) -> Result<Source, Outcome> {
+        let listener = proxy
+            .listeners
+            .iter()
+            .find(|it| it.port == port.port && it.ipv6 == way.source.is_ipv6())
+            .ok_or(Outcome::Refused)?;
+        if listener.allowed.as_ref().is_some_and(|ranges| !within(ranges, way.source)) {
+            return Err(if port.protocol == Protocol::Tcp {
+                Outcome::Refused
+            } else {
+                Outcome::Dropped
+            });
+        }
+        // The proxy asks at the node's first address, and kube-proxy listens in the Service's families.
+        let node_answers = proxy.node_check_port.map(i32::from)
+            == self.service.spec().health_check_node_port
+            && self.cluster.store().nodes[way.node]
+                .internal
+                .first()
+                .is_some_and(|address| self.service.has_family_of(*address));
+        if listener.checks_node && node_answers && !self.may_serve(way.node) {
+            return Err(Outcome::Refused);
+        }
+        let is_own = match listener.upstream.parse::<SocketAddr>() {
+            Ok(address) => self.cluster_ips.contains(&address.ip()) && address.port() == port.port,
+            Err(_) => {
+                listener
+                    .upstream
+                    .starts_with(&format!("{}.{}.svc.", self.key.name, self.key.namespace))
+                    && listener.upstream.ends_with(&format!(":{}", port.port))
+            }
+        };
+        self.via_cluster_ip(way.node, is_own)
+    }
+
+    fn via_cluster_ip(&self, node: NodeId, is_own: bool) -> Result<Source, Outcome> {
+        let stays_on_node = self.service.spec().internal_traffic_policy.as_deref() == Some("Local");
+        match () {
+            () if !is_own => Err(Outcome::Dropped),
+            () if !self.has_endpoints() => Err(Outcome::Refused),
+            () if stays_on_node && !self.cluster.store().has_endpoint_on(&self.key, node) => {
+                Err(Outcome::Dropped)
+            }
+            () => Ok(Source::Pod),
+        }
+    }
+}
