@@ -1,0 +1,71 @@
+# Where `make push` publishes the policy, and where `make install` has the cluster pull it from.
+REGISTRY ?= localhost:5000
+
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+WASM_DIR := $(TARGET_DIR)/wasm32-unknown-unknown/wasm
+SVCLB := $(TARGET_DIR)/release/svclb
+XTASK := $(TARGET_DIR)/release/xtask
+CARGO_WASM := scripts/cargo-wasm rustc --locked --lib --crate-type cdylib --profile wasm
+# Every native command selects the same packages and profile, so wasmtime is built once.
+NATIVE := --locked --release --workspace
+
+.PHONY: all native demo test e2e-tests bench fuzz lint fmt metadata push install clean FORCE
+
+all: annotated-policy.wasm
+
+# Cargo knows what is out of date, so it is always asked.
+policy.wasm: FORCE
+	$(CARGO_WASM) --package svclb-policy
+	@cmp -s $(WASM_DIR)/svclb_policy.wasm $@ || cp $(WASM_DIR)/svclb_policy.wasm $@
+
+# --examples makes Cargo choose the features that the tests will need.
+native:
+	cargo build $(NATIVE) --bins --examples
+
+annotated-policy.wasm: policy.wasm native
+	$(XTASK) annotate policy.wasm $@
+
+demo: all
+	@printf '\n== What the policy does to one Service ==\n\n'
+	$(SVCLB) mutate --module annotated-policy.wasm --diff examples/web.yaml
+	@printf '\n== What it would do to a cluster ==\n\n'
+	$(SVCLB) plan --module annotated-policy.wasm examples/cluster.yaml
+
+test: all
+	scripts/install-test-programs
+	cargo test $(NATIVE)
+
+e2e-tests: all
+	scripts/e2e-tests $(SVCLB) annotated-policy.wasm
+
+# `make bench BENCH=admission` runs one of admission, plan and proxy.
+bench: all
+	scripts/install-test-programs
+	$(CARGO_WASM) --package rivals
+	cp $(WASM_DIR)/rivals.wasm $(TARGET_DIR)/accept-all.wasm
+	$(CARGO_WASM) --package rivals --features typed
+	cp $(WASM_DIR)/rivals.wasm $(TARGET_DIR)/typed-baseline.wasm
+	cargo bench --locked --workspace --no-fail-fast --bench '$(or $(BENCH),*)'
+
+fuzz:
+	scripts/fuzz $(or $(SECONDS),180) $(TARGETS)
+
+lint:
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+fmt:
+	cargo fmt --all
+
+metadata: native
+	$(XTASK) metadata --registry $(REGISTRY) --now $$(date -u +%Y-%m-%dT%H:%M:%SZ)
+
+push: all
+	$(XTASK) push annotated-policy.wasm --registry $(REGISTRY)
+
+install:
+	deploy/install $(REGISTRY)
+
+clean:
+	cargo clean
+	rm -f policy.wasm annotated-policy.wasm

@@ -1,0 +1,262 @@
+//! Runs one container of a DaemonSet for real: the installed HAProxy or nginx, as an unprivileged
+//! user, on the configuration that the pod would mount.
+//!
+//! Each test gets a network namespace of its own, so it can use real ports and cluster addresses,
+//! and no packet leaves the machine.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use k8s_openapi::api::core::v1::PodTemplateSpec;
+use serde_json::Value;
+use svclb_harness::cluster::kubelet::mounted_files;
+use tempfile::TempDir;
+
+pub const NODE_IP: &str = "192.0.2.11";
+pub const POD_IP: &str = "10.42.0.5";
+pub const POD_IPV6: &str = "fd00:42::5";
+pub const DNS_IP: &str = "10.43.0.10";
+const INSIDE: &str = "SVCLB_TEST_NAMESPACE";
+
+/// Finds a program, also where Debian keeps those for root.
+pub fn program(name: &str) -> PathBuf {
+    let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+    let found =
+        std::env::split_paths(&path).map(|folder| folder.join(name)).find(|file| file.is_file());
+    found.unwrap_or_else(|| panic!("{name} is not installed: run make test"))
+}
+
+pub fn run(name: &str, arguments: &str) {
+    let status = Command::new(program(name)).args(arguments.split(' ')).status().unwrap();
+    assert!(status.success(), "{name} {arguments} failed");
+}
+
+/// Runs the calling test again in new network, mount and process namespaces, and `body` there.
+pub fn isolated(body: impl FnOnce()) {
+    let name = std::thread::current().name().unwrap().to_owned();
+    if let Some(output) = reexecute(&["--exact", &name, "--nocapture"], body) {
+        assert!(output.contains("1 passed"), "{output}");
+    }
+}
+
+/// Outside, gives the output of this program run inside with `arguments`. Inside, runs `body`.
+pub fn reexecute(arguments: &[&str], body: impl FnOnce()) -> Option<String> {
+    if std::env::var_os(INSIDE).is_some() {
+        let _folder = set_up_network();
+        body();
+        return None;
+    }
+    let is_root = fs::metadata("/proc/self").unwrap().uid() == 0;
+    let output = Command::new(program("unshare"))
+        .args((!is_root).then_some("--map-root-user"))
+        // Whatever the test leaves running ends with it.
+        .args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"])
+        .arg(std::env::current_exe().unwrap())
+        .args(arguments)
+        .env(INSIDE, if is_root { "root" } else { "user" })
+        .env_remove("TMPDIR")
+        .output()
+        .unwrap();
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{text}");
+    Some(text)
+}
+
+/// Every address that the tests use is on this namespace's loopback.
+fn set_up_network() -> TempDir {
+    run("ip", "link set lo up");
+    for range in ["10.42.0.0/15", "192.0.2.0/24", "198.51.100.0/24", "203.0.113.0/24"] {
+        run("ip", &format!("route add local {range} dev lo"));
+    }
+    for address in [POD_IPV6, "fd00:43::80", "2001:db8::2", "2001:db8::11", "2001:db8:bad::2"] {
+        run("ip", &format!("address add {address}/128 dev lo nodad"));
+    }
+    // nginx needs a /tmp of its own for its pid file. The project may be there, so load it first.
+    super::module();
+    run("mount", "-t tmpfs tmpfs /tmp");
+    let folder = shared_folder();
+    let resolv_conf = folder.path().join("resolv.conf");
+    fs::write(&resolv_conf, format!("nameserver {DNS_IP}\n")).unwrap();
+    run("mount", &format!("--bind {} /etc/resolv.conf", resolv_conf.display()));
+    folder
+}
+
+/// A folder that an unprivileged process can use too.
+pub fn shared_folder() -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o777)).unwrap();
+    folder
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(30), "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+/// Whether a socket of this namespace is bound to a port. It sends nothing there.
+pub fn is_bound(protocol: &str, port: u16) -> bool {
+    let tables = ["", "6"]
+        .map(|family| fs::read_to_string(format!("/proc/net/{protocol}{family}")).unwrap());
+    let mut sockets = tables
+        .iter()
+        .flat_map(|table| table.lines())
+        .map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let listening = if protocol == "tcp" { "0A" } else { "07" };
+    sockets.any(|socket| socket[1].ends_with(&format!(":{port:04X}")) && socket[3] == listening)
+}
+
+/// A running container.
+pub struct Container {
+    process: Child,
+    folder: TempDir,
+    stop_signal: &'static str,
+}
+
+impl Container {
+    pub fn start(daemon_set: &Value, name: &str) -> Self {
+        Self::start_on(daemon_set, name, NODE_IP)
+    }
+
+    pub fn start_on(daemon_set: &Value, name: &str, node_ip: &str) -> Self {
+        let template: PodTemplateSpec =
+            serde_json::from_value(daemon_set["spec"]["template"].clone()).unwrap();
+        let spec = template.spec.as_ref().unwrap();
+        let container = spec.containers.iter().find(|container| container.name == name).unwrap();
+        let folder = shared_folder();
+        let [file] = &mounted_files(&template, container)[..] else {
+            panic!("{name} mounts no single file")
+        };
+        let config = folder.path().join("config");
+        fs::write(&config, file.text).unwrap();
+
+        let port_start = "net.ipv4.ip_unprivileged_port_start";
+        let mut sysctls =
+            spec.security_context.iter().flat_map(|context| context.sysctls.iter().flatten());
+        let value =
+            sysctls.find(|sysctl| sysctl.name == port_start).map_or("1024", |sysctl| &sysctl.value);
+        fs::write(format!("/proc/sys/{}", port_start.replace('.', "/")), value).unwrap();
+
+        // What each image's entry point runs, and the signal that it is stopped with.
+        let (mut command, stop_signal) = match file.path.as_str() {
+            "/usr/local/etc/haproxy/haproxy.cfg" => {
+                (unprivileged(99, "haproxy", &["-W", "-db", "-f"]), "USR1")
+            }
+            "/etc/nginx/nginx.conf" => (nginx(), "QUIT"),
+            other => panic!("no image reads {other}"),
+        };
+        for variable in container.env.iter().flatten() {
+            let field =
+                &variable.value_from.as_ref().unwrap().field_ref.as_ref().unwrap().field_path;
+            command.env(
+                &variable.name,
+                [("status.hostIP", node_ip), ("status.podIP", POD_IP)]
+                    .iter()
+                    .find(|it| it.0 == field)
+                    .unwrap()
+                    .1,
+            );
+        }
+        let log = |name: &str| File::create(folder.path().join(name)).unwrap();
+        let process = command
+            .arg(&config)
+            .stdin(Stdio::null())
+            .stdout(log("stdout"))
+            .stderr(log("stderr"))
+            .spawn()
+            .unwrap();
+
+        let mut running = Self { process, folder, stop_signal };
+        let (protocol, port) = name["lb-".len()..].split_once('-').unwrap();
+        eventually("the proxy listens", || {
+            assert!(running.is_running(), "{}", running.log("stderr"));
+            // The master forks its worker once every socket is bound.
+            is_bound(protocol, port.parse().unwrap()) && running.processes().len() > 1
+        });
+        running
+    }
+
+    pub fn log(&self, stream: &str) -> String {
+        fs::read_to_string(self.folder.path().join(stream)).unwrap()
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.process.try_wait().unwrap().is_none()
+    }
+
+    /// Sends the image's stop signal, as the kubelet does.
+    pub fn stop(&self) {
+        signal(self.stop_signal, &[self.process.id()]);
+    }
+
+    /// The master and its workers.
+    pub fn processes(&self) -> Vec<u32> {
+        let master = self.process.id();
+        let status = |id: u32| fs::read_to_string(format!("/proc/{id}/status")).unwrap_or_default();
+        let all = fs::read_dir("/proc")
+            .unwrap()
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        all.filter(|id| *id == master || status(*id).contains(&format!("PPid:\t{master}\n")))
+            .collect()
+    }
+
+    /// A field of /proc/PID/status or smaps_rollup, for each process.
+    pub fn proc_field(&self, file: &str, field: &str) -> Vec<String> {
+        let value = |id: u32| {
+            let text = fs::read_to_string(format!("/proc/{id}/{file}")).unwrap();
+            text.lines()
+                .find_map(|line| line.strip_prefix(&format!("{field}:")))
+                .unwrap()
+                .trim()
+                .to_owned()
+        };
+        self.processes().into_iter().map(value).collect()
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}{}{}", self.log("config"), self.log("stdout"), self.log("stderr"));
+        }
+        if self.is_running() {
+            signal("KILL", &self.processes());
+            self.process.wait().unwrap();
+        }
+    }
+}
+
+pub fn signal(name: &str, processes: &[u32]) {
+    let ids: Vec<String> = processes.iter().map(u32::to_string).collect();
+    Command::new("sh").args(["-c", &format!("kill -s {name} {}", ids.join(" "))]).status().unwrap();
+}
+
+fn unprivileged(user: u32, name: &str, arguments: &[&str]) -> Command {
+    // Without real root there is only one user to map, so it is mapped again, without capabilities.
+    let (wrapper, options) = match std::env::var(INSIDE).unwrap().as_str() {
+        "root" => (
+            "setpriv",
+            format!(
+                "--reuid={user} --regid={user} --clear-groups --no-new-privs --bounding-set=-all"
+            ),
+        ),
+        _ => ("unshare", format!("--map-user={user} --map-group={user}")),
+    };
+    let mut command = Command::new(program(wrapper));
+    command.args(options.split(' ')).arg(program(name)).args(arguments);
+    command
+}
+
+fn nginx() -> Command {
+    // The image has the stream module built in; Debian's is loaded.
+    let module = "/usr/lib/nginx/modules/ngx_stream_module.so";
+    let load =
+        if Path::new(module).exists() { format!("load_module {module};") } else { String::new() };
+    unprivileged(101, "nginx", &["-e", "stderr", "-g", &format!("{load} daemon off;"), "-c"])
+}
