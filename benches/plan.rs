@@ -1,2 +1,122 @@
-//! x
-fn main() {}
+//! `svclb plan` on large dumps, as a user runs it. `docs/performance.md` has the method.
+
+mod measure;
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::process::{Command, ExitCode, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use self::measure::Targets;
+use self::support::{applied, merged, service};
+
+const SERVICES: usize = 100;
+
+/// What `kubectl get nodes,svc,ds,pods -A -o yaml` prints: an svclb pod for each Service and node.
+fn write_dump(path: &Path, nodes: usize) {
+    let mut file = BufWriter::new(File::create(path).unwrap());
+    writeln!(file, "apiVersion: v1\nitems:").unwrap();
+    let mut add =
+        |object: Value| write!(file, "{}", serde_saphyr::to_string(&[object]).unwrap()).unwrap();
+    let address = |node: usize| format!("10.0.{}.{}", node / 250, node % 250 + 1);
+    for node in 0..nodes {
+        let addresses = json!([{"type": "InternalIP", "address": address(node)}]);
+        add(
+            json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": format!("node{node}")}, "status": {"addresses": addresses}}),
+        );
+    }
+    let time = "2026-01-01T00:00:00Z";
+    let condition = |kind: &str| json!({"type": kind, "status": "True", "lastProbeTime": null, "lastTransitionTime": time});
+    let conditions =
+        ["PodReadyToStartContainers", "Initialized", "Ready", "ContainersReady", "PodScheduled"]
+            .map(condition);
+    for index in 0..SERVICES {
+        let ports = json!([{"port": 2000 + index}, {"port": 4000 + index}]);
+        let service = service(
+            json!({"metadata": {"name": format!("s{index}")}, "spec": {"clusterIPs": [format!("10.43.0.{}", index + 20)], "ports": ports}}),
+        );
+        let daemon_set = applied(&service, None);
+        let name = daemon_set["metadata"]["name"].as_str().unwrap();
+        let container = |it: &Value| {
+            let id = "0123456789abcdef".repeat(4);
+            json!({
+                "name": it["name"], "image": it["image"], "imageID": format!("docker.io/rancher/klipper-lb@sha256:{id}"),
+                "containerID": format!("containerd://{id}"), "ready": true, "started": true, "restartCount": 0,
+                "lastState": {}, "state": {"running": {"startedAt": time}},
+            })
+        };
+        let containers: Value = support::pod_spec(&daemon_set)["containers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(container)
+            .collect();
+        for node in 0..nodes {
+            let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": name, "uid": "1", "controller": true});
+            let term = json!({"matchFields": [{"key": "metadata.name", "operator": "In", "values": [format!("node{node}")]}]});
+            add(merged(
+                daemon_set["spec"]["template"].clone(),
+                json!({
+                    "apiVersion": "v1",
+                    "kind": "Pod",
+                    "metadata": {"name": format!("{name}-{node}"), "namespace": "kube-system", "creationTimestamp": time, "ownerReferences": [owner]},
+                    "spec": {"nodeName": format!("node{node}"), "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}}},
+                    "status": {"phase": "Running", "hostIP": address(node), "conditions": conditions, "containerStatuses": containers},
+                }),
+            ));
+        }
+        add(service);
+        add(daemon_set);
+    }
+    writeln!(file, "kind: List").unwrap();
+}
+
+/// Seconds and peak megabytes, the best of three runs.
+fn plan(dump: &Path, module: bool) -> (f64, f64) {
+    let run = |_| {
+        let mut command = Command::new(support::svclb());
+        command.arg("plan").arg(dump).stdout(Stdio::null());
+        if module {
+            command.arg("--module").arg(support::path("annotated-policy.wasm"));
+        }
+        let (start, mut child, mut peak) = (Instant::now(), command.spawn().unwrap(), 0.0);
+        while child.try_wait().unwrap().is_none() {
+            let status =
+                std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
+            let kilobytes = status.lines().find_map(|line| {
+                line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+            });
+            peak = kilobytes.map_or(peak, |kilobytes| kilobytes * 1024.0 / 1e6);
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        assert!(child.wait().unwrap().success());
+        (start.elapsed().as_secs_f64(), peak)
+    };
+    (0..3).map(run).min_by(|a, b| a.0.total_cmp(&b.0)).unwrap()
+}
+
+fn main() -> ExitCode {
+    let (mut targets, folder) = (Targets::default(), tempfile::tempdir().unwrap());
+    let dump = folder.path().join("cluster.yaml");
+    let [small, large] = [20, 200].map(|nodes| {
+        write_dump(&dump, nodes);
+        let (seconds, megabytes) = plan(&dump, false);
+        println!(
+            "{nodes} nodes, {} pods, {:.0} MB of YAML: {seconds:.2} s, {megabytes:.0} MB",
+            nodes * SERVICES,
+            dump.metadata().unwrap().len() as f64 / 1e6
+        );
+        (seconds, megabytes)
+    });
+    let (seconds, megabytes) = plan(&dump, true);
+    targets.at_most("200 nodes through the module, seconds", seconds, 10.0);
+    targets.at_most("200 nodes through the module, MB", megabytes, 1000.0);
+    targets.at_most("ten times the pods: times the time", large.0 / small.0, 12.0);
+    targets.at_most("ten times the pods: times the memory", large.1 / small.1, 12.0);
+    targets.finish()
+}

@@ -17,7 +17,7 @@ use crate::annotations::{Choice, Context, Problem};
 use crate::data_plane::{self, Inputs, Pod};
 use crate::json::{Object, Shape};
 use crate::lookup::{self, Host};
-use crate::names::{DATA_PLANE_LABEL, DISTRIBUTIONS};
+use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS};
 use crate::request::Request;
 use crate::response::Response;
 use crate::settings::Settings;
@@ -47,7 +47,7 @@ pub fn review<'a>(request: &Request<'a>, host: &dyn Host) -> Response<'a> {
     let parsed = request.object(&SHAPE);
     let nothing = Object::default();
     let object = parsed.as_ref().unwrap_or(&nothing);
-    if !request.identity(object, "name").starts_with(NAME_PREFIX) {
+    if !request.identity(object, "name").starts_with(DAEMON_SET_PREFIX) {
         return Response::untouched();
     }
     let settings = match request.settings() {
@@ -62,9 +62,6 @@ pub fn review<'a>(request: &Request<'a>, host: &dyn Host) -> Response<'a> {
         .and_then(|it| rewrite(it, request, &settings, host))
         .unwrap_or_else(Response::skipped)
 }
-
-/// Starts the name of every DaemonSet that ServiceLB writes.
-pub const NAME_PREFIX: &str = "svclb-";
 
 fn elsewhere(daemon_set: &Object<'_>, settings: &Settings) -> Response<'static> {
     let labels = daemon_set.child("metadata").child("labels");

@@ -5,18 +5,17 @@
 //! of the request and is written back byte for byte.
 
 mod parse;
+mod write;
 
 use std::borrow::Cow;
 
-use serde::{Serialize, Serializer};
-use serde_json::value::RawValue;
-
-pub use self::parse::Shape;
+pub use self::parse::{Malformed, Shape};
 
 /// A JSON value, opened no further than it was needed.
 #[derive(Clone, Debug)]
 pub enum Json<'a> {
-    Raw(Cow<'a, RawValue>),
+    /// JSON text.
+    Raw(Cow<'a, str>),
     Text(Cow<'a, str>),
     Number(u32),
     Bool(bool),
@@ -56,49 +55,42 @@ pub fn list<'a>(items: impl IntoIterator<Item = impl Into<Json<'a>>>) -> Json<'a
     Json::List(List { items: items.into_iter().map(Into::into).collect(), edited: false })
 }
 
-/// Serializes one of our own types, none of which can fail to.
-pub fn to_vec(value: &impl Serialize, capacity: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(capacity);
-    serde_json::to_writer(&mut bytes, value).expect("every key is a string");
-    bytes
-}
-
 impl<'a> Json<'a> {
-    pub const NULL: Self = Self::Raw(Cow::Borrowed(RawValue::NULL));
+    pub const NULL: Self = Self::Raw(Cow::Borrowed("null"));
 
     pub fn from_fields(mut fields: Vec<(Cow<'a, str>, Json<'a>)>) -> Self {
         fields.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
         Self::Object(Object { fields, edited: false })
     }
 
+    /// An object of the fields that have a value.
+    pub fn from_present(fields: impl IntoIterator<Item = (&'a str, Option<Json<'a>>)>) -> Self {
+        Self::from_fields(
+            fields.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect(),
+        )
+    }
+
     pub fn is_null(&self) -> bool {
-        matches!(self, Self::Raw(raw) if raw.get() == "null")
+        matches!(self, Self::Raw(raw) if raw == "null")
     }
 
     pub fn as_str(&self) -> Option<Cow<'_, str>> {
         match self {
             Self::Text(text) => Some(Cow::Borrowed(text)),
-            Self::Raw(raw) => {
-                let inner = raw.get().strip_prefix('"')?.strip_suffix('"')?;
-                if inner.contains('\\') {
-                    serde_json::from_str(raw.get()).ok().map(Cow::Owned)
-                } else {
-                    Some(Cow::Borrowed(inner))
-                }
-            }
+            Self::Raw(raw) => parse::unquote(raw),
             _ => None,
         }
     }
 
     /// A string's text, or any other value's JSON.
     pub fn spelling(&self) -> Cow<'_, str> {
-        self.as_str().unwrap_or_else(|| self.to_raw().get().to_owned().into())
+        self.as_str().unwrap_or_else(|| self.to_text(0).into())
     }
 
     /// At least the length of a string's text, without unescaping it.
     pub fn escaped_len(&self) -> usize {
         match self {
-            Self::Raw(raw) => raw.get().len(),
+            Self::Raw(raw) => raw.len(),
             other => other.spelling().len(),
         }
     }
@@ -106,7 +98,7 @@ impl<'a> Json<'a> {
     pub fn as_number(&self) -> Option<u32> {
         match self {
             Self::Number(number) => Some(*number),
-            Self::Raw(raw) => raw.get().parse().ok(),
+            Self::Raw(raw) => raw.parse().ok(),
             _ => None,
         }
     }
@@ -114,7 +106,7 @@ impl<'a> Json<'a> {
     pub fn as_bool(&self) -> Option<bool> {
         match self {
             Self::Bool(value) => Some(*value),
-            Self::Raw(raw) => raw.get().parse().ok(),
+            Self::Raw(raw) => raw.parse().ok(),
             _ => None,
         }
     }
@@ -123,7 +115,7 @@ impl<'a> Json<'a> {
     pub fn as_object(&self) -> Option<Cow<'_, Object<'_>>> {
         match self {
             Self::Object(object) => Some(Cow::Borrowed(object)),
-            Self::Raw(raw) => Object::parse(raw.get(), &Shape::OBJECT).ok().map(Cow::Owned),
+            Self::Raw(raw) => Object::parse(raw, &Shape::OBJECT).ok().map(Cow::Owned),
             _ => None,
         }
     }
@@ -132,16 +124,12 @@ impl<'a> Json<'a> {
     pub fn as_list(&self) -> Option<Cow<'_, [Json<'_>]>> {
         match self {
             Self::List(list) => Some(Cow::Borrowed(&list.items)),
-            Self::Raw(raw) => match Json::parse(raw.get(), &Shape::LIST) {
+            Self::Raw(raw) => match Json::parse(raw, &Shape::LIST) {
                 Ok(Json::List(list)) => Some(Cow::Owned(list.items)),
                 _ => None,
             },
             _ => None,
         }
-    }
-
-    pub fn to_raw(&self) -> Box<RawValue> {
-        serde_json::value::to_raw_value(self).expect("every key is a string")
     }
 
     fn is_edited(&self) -> bool {
@@ -155,7 +143,7 @@ impl<'a> Json<'a> {
     /// Whether `other` means the same. It is opened as deep as `self` is, and no deeper.
     fn same_as(&self, other: &Json<'_>) -> bool {
         match self {
-            Self::Raw(raw) => matches!(other, Json::Raw(other) if raw.get() == other.get()),
+            Self::Raw(raw) => matches!(other, Json::Raw(other) if raw == other),
             Self::Text(text) => other.as_str().is_some_and(|other| *text == other),
             Self::Number(number) => other.as_number() == Some(*number),
             Self::Bool(value) => other.as_bool() == Some(*value),
@@ -181,7 +169,12 @@ impl<'a> Object<'a> {
     }
 
     pub fn get(&self, key: &str) -> Option<&Json<'a>> {
-        Some(&self.fields[self.position(key).ok()?].1).filter(|value| !value.is_null())
+        // In a small object, comparing lengths beats comparing text.
+        let at = match self.fields.len() {
+            ..=16 => self.fields.iter().position(|(other, _)| other == key),
+            _ => self.position(key).ok(),
+        };
+        Some(&self.fields[at?].1).filter(|value| !value.is_null())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Json<'a>)> {
@@ -354,24 +347,5 @@ impl From<u32> for Json<'_> {
 impl From<bool> for Json<'_> {
     fn from(value: bool) -> Self {
         Self::Bool(value)
-    }
-}
-
-impl Serialize for Json<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self {
-            Self::Raw(raw) => raw.serialize(serializer),
-            Self::Text(text) => serializer.serialize_str(text),
-            Self::Number(number) => serializer.serialize_u32(*number),
-            Self::Bool(value) => serializer.serialize_bool(*value),
-            Self::Object(object) => object.serialize(serializer),
-            Self::List(list) => serializer.collect_seq(&list.items),
-        }
-    }
-}
-
-impl Serialize for Object<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.iter())
     }
 }

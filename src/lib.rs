@@ -58,15 +58,14 @@ pub fn validate(payload: &[u8], host: &dyn Host) -> Vec<u8> {
         None => Response::untouched(),
     };
     // Room for the object and our additions, so that the buffer seldom has to move.
-    response.to_vec(payload.len() + 4096)
+    response.into_bytes(payload.len() + 4096)
 }
 
 /// Answers Kubewarden's `validate_settings` operation with a `SettingsValidationResponse`.
 pub fn validate_settings(payload: &[u8]) -> Vec<u8> {
-    let message = match serde_json::from_slice(payload) {
-        Ok(raw) => Settings::parse(Some(raw)).err().map(|error| error.to_string()),
-        Err(error) => Some(format!("the settings are not JSON: {error}")),
-    };
+    let message =
+        Settings::parse(&String::from_utf8_lossy(payload)).err().map(|error| error.to_string());
     let valid = message.is_none();
-    json::to_vec(&SettingsValidationResponse { valid, message }, 0)
+    serde_json::to_vec(&SettingsValidationResponse { valid, message })
+        .expect("every key is a string")
 }

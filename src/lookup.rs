@@ -1,6 +1,6 @@
 //! The two questions that the policy asks of the cluster.
 
-use crate::json::{self, Json, list, object};
+use crate::json::{Json, list, object};
 use crate::names::{DATA_PLANE_LABEL, Distribution, DnsLabel};
 
 /// Kubewarden's `kubernetes` host capability.
@@ -46,5 +46,5 @@ pub fn pods_that_may_be_idle(
 }
 
 fn ask(host: &dyn Host, operation: &str, query: &Json<'_>) -> Option<String> {
-    String::from_utf8(host.kubernetes(operation, &json::to_vec(query, 256))?).ok()
+    String::from_utf8(host.kubernetes(operation, query.to_text(256).as_bytes())?).ok()
 }

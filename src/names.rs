@@ -4,6 +4,8 @@ use std::fmt::{self, Display};
 
 /// Starts every label and annotation that the policy owns.
 pub const PREFIX: &str = "svclb-policy/";
+/// Starts the name of every DaemonSet that ServiceLB writes.
+pub const DAEMON_SET_PREFIX: &str = "svclb-";
 /// On DaemonSets, their pods, and Services.
 pub const DATA_PLANE_LABEL: &str = "svclb-policy/data-plane";
 

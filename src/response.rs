@@ -2,22 +2,14 @@
 
 use std::fmt::{self, Display};
 
-use serde::Serialize;
-
-use crate::json::{self, Object};
+use crate::json::{Json, Object, list};
 
 /// Kubewarden's `ValidationResponse`. The SDK's type wants the whole object as a parsed tree;
 /// this one writes the untouched parts straight from the request.
-#[derive(Serialize)]
+#[derive(Default)]
 pub struct Response<'a> {
-    accepted: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    message: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    code: Option<u16>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    denial: Option<String>,
     mutated_object: Option<Object<'a>>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     warnings: Vec<String>,
 }
 
@@ -26,13 +18,7 @@ const MAX_WARNINGS: usize = 12;
 
 impl<'a> Response<'a> {
     pub fn untouched() -> Self {
-        Self {
-            accepted: true,
-            message: None,
-            code: None,
-            mutated_object: None,
-            warnings: Vec::new(),
-        }
+        Self::default()
     }
 
     /// Accepts an object that looked like ours, and says why it was left alone.
@@ -46,7 +32,7 @@ impl<'a> Response<'a> {
     }
 
     pub fn denied(message: String) -> Self {
-        Self { accepted: false, message: Some(message), code: Some(422), ..Self::untouched() }
+        Self { denial: Some(message), ..Self::untouched() }
     }
 
     pub fn with_warnings(mut self, mut warnings: Vec<String>) -> Self {
@@ -59,8 +45,18 @@ impl<'a> Response<'a> {
         self
     }
 
-    pub fn to_vec(&self, capacity: usize) -> Vec<u8> {
-        json::to_vec(self, if self.mutated_object.is_some() { capacity } else { 0 })
+    /// `object_size` is a guess at the size of a mutated object.
+    pub fn into_bytes(self, object_size: usize) -> Vec<u8> {
+        let capacity = if self.mutated_object.is_some() { object_size } else { 0 };
+        Json::from_present([
+            ("accepted", Some(self.denial.is_none().into())),
+            ("code", self.denial.as_ref().map(|_| 422.into())),
+            ("message", self.denial.map(Json::from)),
+            ("mutated_object", self.mutated_object.map(Json::Object)),
+            ("warnings", (!self.warnings.is_empty()).then(|| list(self.warnings))),
+        ])
+        .to_text(capacity)
+        .into_bytes()
     }
 }
 

@@ -4,12 +4,10 @@ mod labels;
 mod resources;
 mod values;
 
-use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::net::Ipv4Addr;
 
 use ipnet::{IpNet, Ipv4Net};
-use serde_json::value::RawValue;
 
 pub use self::labels::Labels;
 pub use self::resources::Resources;
@@ -117,10 +115,9 @@ fn sleep_forever() -> Vec<String> {
 }
 
 impl Settings {
-    pub fn parse(raw: Option<&RawValue>) -> Result<Self, Error> {
+    pub fn parse(text: &str) -> Result<Self, Error> {
         let mut settings = Self::default();
-        let Some(raw) = raw else { return Ok(settings) };
-        Field::root(&Json::Raw(Cow::Borrowed(raw)))
+        Field::root(&Json::Raw(text.trim_ascii().into()))
             .entries(&mut |key, field| settings.set(key, field))?;
 
         if settings.data_plane == DataPlane::Reserve && settings.ip_mode == IpMode::Proxy {

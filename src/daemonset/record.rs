@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use super::asked::AskedPort;
 use super::klipper::Original;
 use crate::annotations::{self, Annotations};
-use crate::json::{Json, Object};
+use crate::json::{Json, Object, Shape};
 use crate::net::{Family, Port, to_port};
 use crate::service;
 
@@ -60,7 +60,7 @@ impl Record {
         if let Ok(record @ Self { version: VERSION, .. }) = serde_json::from_str(&text) {
             return Ok(Some(record));
         }
-        let fields = Object::parse(&text, &crate::json::Shape::OBJECT).unwrap_or_default();
+        let fields = Object::parse(&text, &Shape::OBJECT).unwrap_or_default();
         Err(match fields.get("version").and_then(Json::as_number) {
             Some(version) if version > VERSION => {
                 format!("{KEY} has version {version}, from a later release")
@@ -105,7 +105,10 @@ impl Replaced {
     /// Counts `key` as the policy's even if no record says so.
     pub fn assume(&mut self, key: &str, before: Json<'_>) {
         if !self.0.contains_key(key) {
-            self.0.insert(key.to_owned(), before.to_raw());
+            self.0.insert(
+                key.to_owned(),
+                RawValue::from_string(before.to_text(0)).unwrap_or_default(),
+            );
         }
     }
 
@@ -120,7 +123,10 @@ impl Replaced {
             self.assume(&key, object.get(&key).cloned().unwrap_or(Json::NULL));
             object.put(key, wanted);
         } else if let Some(before) = self.0.remove(&*key) {
-            object.put(key, Some(Json::Raw(Cow::Owned(before))).filter(|value| !value.is_null()));
+            object.put(
+                key,
+                Some(Json::Raw(before.get().to_owned().into())).filter(|value| !value.is_null()),
+            );
         }
     }
 }

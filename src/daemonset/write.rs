@@ -8,7 +8,7 @@ use super::klipper::{self, field_ref};
 use super::record::{self, Record, Replaced};
 use super::template;
 use crate::data_plane::{DataPlane, MAX_ANNOTATION_BYTES, Pod};
-use crate::json::{self, Json, Object, Place, list, object};
+use crate::json::{Json, Object, Place, list, object};
 use crate::names::{DATA_PLANE_LABEL, IpMode, Keyword, PREFIX};
 use crate::net::Family;
 use crate::settings::Settings;
@@ -90,7 +90,7 @@ pub fn pod(
 
 /// Stores the record, or removes it.
 pub fn record(daemon_set: &mut Object<'_>, record: Option<&Record>) {
-    let text = record.and_then(|record| String::from_utf8(json::to_vec(record, 512)).ok());
+    let text = record.and_then(|record| serde_json::to_string(record).ok());
     daemon_set.edit_metadata("annotations", |annotations| {
         annotations.put(record::KEY.into(), text.map(Json::from))
     });

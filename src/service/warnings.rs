@@ -2,10 +2,9 @@
 
 use super::{SHAPE, annotations_of};
 use crate::annotations::Choice;
-use crate::daemonset::NAME_PREFIX;
 use crate::data_plane::DataPlane;
 use crate::json::{Json, Object};
-use crate::names::{DATA_PLANE_LABEL, Keyword};
+use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, Keyword};
 use crate::request::Request;
 use crate::settings::Settings;
 
@@ -48,7 +47,7 @@ pub fn unnoticed_change(
         Some(metadata.text(key)?.escape_default().take(length).collect())
     };
     Some(format!(
-        "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n {} rollout restart ds/{NAME_PREFIX}{}-{}",
+        "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n {} rollout restart ds/{DAEMON_SET_PREFIX}{}-{}",
         settings.namespace,
         start("name", 48)?.trim_end_matches('-'),
         start("uid", 8)?

@@ -51,9 +51,8 @@ impl Resources {
 fn present(
     fields: impl IntoIterator<Item = (&'static str, Option<Json<'static>>)>,
 ) -> Option<Json<'static>> {
-    let fields: Vec<_> =
-        fields.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect();
-    (!fields.is_empty()).then(|| Json::from_fields(fields))
+    Some(Json::from_present(fields))
+        .filter(|object| object.as_object().is_some_and(|it| !it.is_empty()))
 }
 
 fn read_amounts(field: &Field<'_>, amounts: &mut Amounts) -> Result<(), Error> {

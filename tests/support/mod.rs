@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each test and benchmark uses a part")]
 
+pub mod faulty;
+pub mod generate;
 pub mod pod;
 pub mod sockets;
 
@@ -29,6 +31,13 @@ pub fn module() -> Arc<Module> {
         Arc::new(Module::load(&path("annotated-policy.wasm")).expect("run make first"))
     });
     MODULE.clone()
+}
+
+/// The command, which Cargo builds beside the tests when it is given `--workspace`.
+pub fn svclb() -> PathBuf {
+    let command = std::env::current_exe().unwrap().parent().unwrap().with_file_name("svclb");
+    assert!(command.exists(), "{} is missing: run make test", command.display());
+    command
 }
 
 pub fn policy(settings: &Value) -> Policy {

@@ -71,6 +71,8 @@ fn set_up_network() -> TempDir {
     for range in ["10.42.0.0/15", "192.0.2.0/24", "198.51.100.0/24", "203.0.113.0/24"] {
         run("ip", &format!("route add local {range} dev lo"));
     }
+    // libc asks DNS only for the families that some interface has.
+    run("ip", &format!("address add {POD_IP}/32 dev lo"));
     for address in [POD_IPV6, "fd00:43::80", "2001:db8::2", "2001:db8::11", "2001:db8:bad::2"] {
         run("ip", &format!("address add {address}/128 dev lo nodad"));
     }
@@ -223,7 +225,7 @@ impl Container {
 impl Drop for Container {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("{}{}{}", self.log("config"), self.log("stdout"), self.log("stderr"));
+            eprintln!("{}{}", self.log("stdout"), self.log("stderr"));
         }
         if self.is_running() {
             signal("KILL", &self.processes());

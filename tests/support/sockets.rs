@@ -13,12 +13,15 @@ use tempfile::TempDir;
 
 use super::pod::{DNS_IP, eventually, is_bound, program, shared_folder, signal};
 
-/// The proxy binds every address of its namespace, as in a pod. So that a backend can share the
-/// namespace and the port, both set SO_REUSEPORT; the more exact address then wins.
+/// The proxy binds every address of its namespace, as in a pod. Linux lets a backend share the
+/// port if both ask for that and have one owner, and then prefers the more exact address.
 fn bind(address: &str, kind: Type) -> Socket {
     let address: SocketAddr = address.parse().unwrap();
     let socket = Socket::new(Domain::for_address(address), kind, None).unwrap();
     socket.set_reuse_address(true).unwrap();
+    socket.set_reuse_port(kind == Type::STREAM).unwrap();
+    // HAProxy's user. Without real root this fails, and there is only one owner anyway.
+    std::os::unix::fs::fchown(&socket, Some(99), None).ok();
     socket.bind(&address.into()).unwrap();
     socket
 }
@@ -80,7 +83,7 @@ pub fn http(address: &str, name: &'static str) -> Backend {
                 .unwrap_or("x-forwarded-for: none");
             write!(
                 stream,
-                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n{forwarded}\r\n\r\n"
+                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n{forwarded}\r\n\r\n"
             )?;
             return io::copy(&mut reader, &mut stream).map(drop);
         }

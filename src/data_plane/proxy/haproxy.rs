@@ -100,10 +100,7 @@ fn global(text: &mut Text, listener: &Listener<'_>, has_health: bool) {
 fn defaults(text: &mut Text, listener: &Listener<'_>, is_http: bool, has_health: bool) {
     let settings = listener.inputs.settings;
     let (mode, idle) = (if is_http { "http" } else { "tcp" }, settings.idle_timeout_seconds);
-    emit!(
-        text,
-        "\ndefaults\n  mode {mode}\n  log global\n  option {mode}log\n  option dontlog-normal\n  option dontlognull"
-    );
+    emit!(text, "\ndefaults\n  mode {mode}\n  log global\n  option dontlog-normal");
     // Keep-alives find the peers that vanished, long before the idle timeout would.
     emit!(
         text,
@@ -112,7 +109,7 @@ fn defaults(text: &mut Text, listener: &Listener<'_>, is_http: bool, has_health:
     if is_http {
         emit!(
             text,
-            "  timeout tunnel {idle}s\n  timeout http-request 30s\n  timeout http-keep-alive 2m"
+            "  timeout tunnel {idle}s\n  timeout http-request 30s\n  timeout http-keep-alive 2m\n  option dontlognull"
         );
     }
     if has_health {
@@ -142,6 +139,7 @@ fn listen(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>, http: Optio
         Family::IPv4 => emit!(text, "  bind 0.0.0.0:{port}"),
         Family::IPv6 => emit!(text, "  bind [::]:{port} v6only"),
     }
+    emit!(text, "  option {}", if http.is_some() { "httplog" } else { "tcplog" });
     if let Some(ranges) = path.allowed {
         acl(text, "allowed src", ranges);
         emit!(

@@ -1,0 +1,204 @@
+# Written by `make metadata`. Do not edit.
+annotations:
+  kubewarden/contextAwareResources: |
+    - apiVersion: v1
+      kind: Service
+    - apiVersion: v1
+      kind: Pod
+  kubewarden/mutation: "true"
+  kubewarden/questions-ui: |
+    questions:
+      - variable: dataPlane
+        label: Data plane
+        tooltip: What the svclb pod runs. proxy serves every path, reserve only those that kube-proxy takes, and klipper is what k3s wrote.
+        group: General
+        type: enum
+        options: [proxy, reserve, klipper]
+        default: proxy
+        required: false
+      - variable: allowedDataPlanes
+        label: Allowed data planes
+        tooltip: What a Service's annotation may choose.
+        group: General
+        type: array[
+        default: [proxy, reserve, klipper]
+        required: false
+      - variable: ipMode
+        label: ipMode
+        tooltip: Proxy sends all traffic through the pod. Not with the reserve data plane.
+        group: General
+        type: enum
+        options: [VIP, Proxy]
+        default: VIP
+        required: false
+      - variable: namespace
+        label: ServiceLB namespace
+        tooltip: The value of k3s's --servicelb-namespace.
+        group: General
+        type: string
+        default: kube-system
+        required: false
+      - variable: exclude
+        label: Excluded Services
+        tooltip: Services left as k3s writes them, as namespace/name. Either part may be *.
+        group: General
+        type: array[
+        default: []
+        required: false
+      - variable: enforceLocalTraffic
+        label: Enforce local traffic
+        tooltip: Under externalTrafficPolicy Local, a node without an endpoint refuses.
+        group: Proxy
+        type: boolean
+        default: true
+        required: false
+      - variable: maxConnections
+        label: Connections
+        tooltip: The most connections for each port on each node.
+        group: Proxy
+        type: int
+        default: 8000
+        required: false
+      - variable: idleTimeoutSeconds
+        label: Idle timeout
+        tooltip: How many seconds an idle connection is kept.
+        group: Proxy
+        type: int
+        default: 86400
+        required: false
+      - variable: stats
+        label: Statistics
+        tooltip: Serve health, a statistics page and Prometheus metrics on pod-only ports.
+        group: Proxy
+        type: boolean
+        default: false
+        required: false
+      - variable: images.haproxy
+        label: HAProxy image
+        tooltip: For TCP ports. Needed with a private registry.
+        group: Pods
+        type: string
+        required: false
+      - variable: images.nginx
+        label: nginx image
+        tooltip: For UDP ports. Needed with a private registry.
+        group: Pods
+        type: string
+        required: false
+      - variable: images.reserve
+        label: Reserve image
+        tooltip: For the reserve data plane. The default is busybox.
+        group: Pods
+        type: string
+        required: false
+      - variable: reserveCommand
+        label: Reserve command
+        tooltip: Empty for a pause image.
+        group: Pods
+        type: array[
+        default: [sleep, inf]
+        required: false
+      - variable: resources.requests
+        label: Resource requests
+        tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+        group: Pods
+        type: map[
+        default: {}
+        required: false
+      - variable: resources.limits
+        label: Resource limits
+        tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+        group: Pods
+        type: map[
+        default: {}
+        required: false
+      - variable: harden
+        label: Harden
+        tooltip: Non-root, read-only root, no capabilities, and probes. Uninstall by way of the klipper data plane.
+        group: Pods
+        type: boolean
+        default: false
+        required: false
+      - variable: podLabels
+        label: Pod labels
+        tooltip: Extra labels for svclb pods.
+        group: Labels
+        type: map[
+        default: {}
+        required: false
+      - variable: serviceLabels
+        label: Service labels
+        tooltip: Extra labels for LoadBalancer Services.
+        group: Labels
+        type: map[
+        default: {}
+        required: false
+      - variable: routeNamespaces
+        label: Route namespaces
+        tooltip: Namespaces whose Services may use routes, or *. Routes pass network policies, so this is a grant of trust.
+        group: Routes
+        type: array[
+        default: []
+        required: false
+      - variable: routeCidrs
+        label: Route CIDRs
+        tooltip: The only addresses that a * route may reach.
+        group: Routes
+        type: array[
+        default: [10.42.0.0/16, 10.43.0.0/16]
+        required: false
+      - variable: clusterDomain
+        label: Cluster domain
+        tooltip: The DNS domain of the cluster.
+        group: Routes
+        type: string
+        default: cluster.local
+        required: false
+  kubewarden/resources: DaemonSet, Service
+  kubewarden/rules: |
+    - apiGroups:
+      - apps
+      apiVersions:
+      - v1
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - daemonsets
+    - apiGroups:
+      - ""
+      apiVersions:
+      - v1
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - services
+    - apiGroups:
+      - ""
+      apiVersions:
+      - v1
+      operations:
+      - UPDATE
+      resources:
+      - services/status
+containersImages:
+- image: localhost:5000/svclb-policy:v0.1.0
+  name: policy
+createdAt: "2026-12-20T03:12:29Z"
+description: Takes the privileges out of the load balancer of k3s and RKE2
+displayName: Unprivileged ServiceLB
+install: >-
+  Run `make install` in the source tree. It pulls the proxy images onto every
+  node before it applies the policy; see docs/install.md.
+keywords:
+- k3s
+- rke2
+- servicelb
+- klipper-lb
+- load balancer
+- NET_ADMIN
+- PROXY protocol
+license: Apache-2.0
+name: svclb-policy
+version: "0.1.0"

@@ -1,0 +1,5 @@
+# prepull.yaml is not listed: it must have finished before this is applied. `make install` does both.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - policy.yaml

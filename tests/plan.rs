@@ -1,0 +1,303 @@
+//! `svclb plan` as a library: the traffic model against measurements, and what a plan reports.
+
+mod support;
+
+use std::sync::Arc;
+
+use rstest::rstest;
+use serde_json::{Value, json};
+use svclb_harness::host::Policy;
+use svclb_harness::input::objects_in;
+use svclb_harness::plan::{Change, Plan};
+use svclb_harness::preview;
+use svclb_harness::snapshot::Snapshot;
+use svclb_harness::traffic::Network;
+
+use support::faulty::{Faulty, always_proxy};
+use support::*;
+
+fn snapshot(objects: &[Value]) -> Snapshot {
+    Snapshot::new(objects_in(&json!(objects)).unwrap(), "kube-system")
+}
+
+fn plan_with(network: Value, policy: &Policy, objects: &[Value]) -> Plan {
+    let network: Network = serde_json::from_value(network).unwrap();
+    Plan::new(&snapshot(objects), policy, &network, &mut |_, _| {}).unwrap()
+}
+
+fn plan(settings: Value, objects: &[Value]) -> Plan {
+    plan_with(json!({}), &policy(&settings), objects)
+}
+
+fn node(number: u8, external: bool) -> Value {
+    let mut addresses =
+        vec![json!({"type": "InternalIP", "address": format!("192.0.2.1{number}")})];
+    addresses.extend(
+        external.then(|| json!({"type": "ExternalIP", "address": format!("203.0.113.1{number}")})),
+    );
+    json!({"kind": "Node", "metadata": {"name": format!("node{number}")}, "status": {"addresses": addresses}})
+}
+
+fn balancer(name: &str, spec: Value) -> Value {
+    merged(
+        json!({"kind": "Service", "metadata": {"name": name}, "spec": {"type": "LoadBalancer", "ports": [{"port": 80}]}}),
+        json!({"spec": spec}),
+    )
+}
+
+fn endpoint_on(node: &str) -> Value {
+    let endpoint = json!({"addresses": ["10.42.1.18"], "nodeName": node});
+    json!({"kind": "EndpointSlice", "metadata": {"labels": {"kubernetes.io/service-name": "web"}}, "endpoints": [endpoint]})
+}
+
+/// `docs/data-planes.md` describes the set-up that was measured.
+#[test]
+fn the_traffic_model_agrees_with_every_measured_request() {
+    let table = read("tests/data/traffic.tsv");
+    assert_eq!(table.lines().count(), 505);
+    for row in table.lines().skip(1) {
+        let [
+            kube_proxy,
+            data_plane,
+            policy,
+            ranges,
+            lists,
+            ip_mode,
+            from,
+            address,
+            outcome,
+            through_pod,
+            sees,
+        ] = row.split('\t').collect::<Vec<_>>()[..]
+        else {
+            panic!("{row}")
+        };
+        let ranges = [("allow-client", "198.51.100.0/24"), ("deny-client", "172.31.0.0/16")]
+            .iter()
+            .filter(|it| it.0 == ranges)
+            .map(|it| it.1)
+            .collect::<Value>();
+        let web = balancer(
+            "web",
+            json!({"externalTrafficPolicy": policy, "loadBalancerSourceRanges": ranges}),
+        );
+        let objects =
+            [node(1, lists == "external"), node(2, lists == "external"), web, endpoint_on("node1")];
+        let network = json!({
+            "kubeProxy": kube_proxy,
+            "clients": ["198.51.100.2"],
+            "nat": [{"outside": "203.0.113.11", "inside": "192.0.2.11"}, {"outside": "203.0.113.12", "inside": "192.0.2.12"}],
+            "extraAddresses": [{"node": "node1", "address": "192.0.2.111"}],
+        });
+        let policy = match (data_plane, ip_mode) {
+            // The real policy never does this, and these rows are why.
+            ("reserve", "Proxy") => {
+                Policy::new(Arc::new(Faulty(always_proxy)), json!({"dataPlane": "reserve"}))
+                    .unwrap()
+            }
+            _ => support::policy(&json!({"dataPlane": data_plane, "ipMode": ip_mode})),
+        };
+        let paths = json!(plan_with(network, &policy, &objects).paths);
+        let found: Vec<&Value> = paths
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|path| path["address"] == address && (from == "client" || path["node"] == from))
+            .collect();
+        let sees = match sees {
+            "-" => Value::Null,
+            "198.51.100.2" => "client".into(),
+            "10.42.1.5" | "10.42.2.5" => "pod".into(),
+            _ => "node".into(),
+        };
+        let expected = merged(
+            json!({"outcome": outcome, "throughPod": through_pod == "yes"}),
+            json!({"backendSees": sees}),
+        );
+        assert_eq!(
+            found.iter().map(|path| &path["after"]).collect::<Vec<_>>(),
+            [&expected],
+            "{row}"
+        );
+    }
+}
+
+fn holder(name: &str, node: Option<&str>) -> Value {
+    let container = json!({"name": "main", "ports": [{"containerPort": 8080, "hostPort": 80}]});
+    json!({"kind": "Pod", "metadata": {"name": name}, "spec": {"nodeName": node, "containers": [container]}})
+}
+
+#[rstest]
+#[case(balancer("rival", json!({})), "Service default/rival")]
+#[case(holder("rival", None), "pod default/rival")]
+fn a_pending_rival_takes_the_port_that_the_rollout_frees(#[case] rival: Value, #[case] name: &str) {
+    let objects = [node(1, false), node(2, false), balancer("web", json!({})), rival];
+    let found = plan(json!({}), &objects);
+    assert_eq!(found.lost, 2);
+    assert_mentions(
+        found.report(4).to_string(),
+        &[
+            "2 rightful paths lost",
+            &format!("frees 80/TCP on node1, and {name} is waiting"),
+            "remedy",
+            "the rollout stops",
+        ],
+    );
+    assert_eq!(plan(json!({"exclude": ["*/web"]}), &objects).lost, 0);
+}
+
+#[test]
+fn a_stored_pod_or_daemon_set_says_who_holds_a_port() {
+    let pending = |extra: Value| {
+        let objects =
+            [node(1, false), balancer("first", json!({})), balancer("web", json!({})), extra];
+        json!(
+            plan(json!({"exclude": ["*/*"]}), &objects)
+                .services
+                .iter()
+                .map(|it| it.before.pending.first().map(|held| &held.holder))
+                .collect::<Vec<_>>()
+        )
+    };
+    let daemon_set = applied(&service(json!({})), None);
+    let pod = merged(
+        daemon_set["spec"]["template"].clone(),
+        json!({"kind": "Pod", "metadata": {"name": "p", "namespace": "kube-system"}, "spec": {"nodeName": "node1"}}),
+    );
+    assert_eq!(pending(node(1, false)), json!([null, "Service default/first"]));
+    assert_eq!(pending(daemon_set), json!(["Service default/web", null]));
+    assert_eq!(pending(pod), json!(["Service default/web", null]));
+    assert_eq!(
+        pending(holder("ingress", Some("node1"))),
+        json!(["pod default/ingress", "pod default/ingress"])
+    );
+    assert_eq!(
+        pending(merged(holder("done", Some("node1")), json!({"status": {"phase": "Succeeded"}}))),
+        json!([null, "Service default/first"])
+    );
+}
+
+#[rstest]
+fn a_cluster_that_runs_the_policy_is_valid_input(
+    #[values("proxy", "reserve", "klipper")] running: &str,
+    #[values("proxy", "reserve")] planned: &str,
+) {
+    let clean = [
+        node(1, true),
+        node(2, true),
+        balancer("web", json!({"externalTrafficPolicy": "Local"})),
+        endpoint_on("node1"),
+    ];
+    let admitted =
+        preview::admit(&snapshot(&clean), &policy(&json!({"dataPlane": running}))).unwrap();
+    let stored: Vec<Value> = clean
+        .iter()
+        .cloned()
+        .chain(admitted.into_iter().map(|preview| preview.after.unwrap()))
+        .collect();
+
+    let [expected, found] =
+        [&clean[..], &stored].map(|objects| plan(json!({"dataPlane": planned}), objects));
+    assert_same(&json!(expected.paths), &json!(found.paths));
+    assert_eq!(
+        (found.services[0].rolls_out, found.images_to_pull.is_empty()),
+        (running != planned, running == planned)
+    );
+}
+
+#[test]
+fn local_without_node_ports_is_gained() {
+    let web = balancer(
+        "web",
+        json!({"externalTrafficPolicy": "Local", "allocateLoadBalancerNodePorts": false}),
+    );
+    assert_eq!(
+        plan(json!({}), &[web]).paths.iter().map(|path| path.change).collect::<Vec<_>>(),
+        [Change::Gained; 2]
+    );
+}
+
+#[test]
+fn a_loss_does_not_hide_behind_source_ranges() {
+    let found = plan(
+        json!({"dataPlane": "reserve"}),
+        &[node(1, true), balancer("web", json!({"loadBalancerSourceRanges": ["172.31.0.0/16"]}))],
+    );
+    assert_eq!(found.lost, 2);
+    assert_mentions(found.assumptions.concat(), &["inside each Service's source ranges"]);
+}
+
+#[rstest]
+#[case(json!({"k3s.io/node-args": r#"["server","--kube-proxy-arg","proxy-mode=nftables"]"#}), "kube-proxy: nftables")]
+#[case(json!({"rke2.io/node-args": r#"["server","--kube-proxy-arg=proxy-mode=ipvs"]"#}), "Nothing was measured for ipvs")]
+#[case(json!({"k3s.io/node-args": r#"["server","--system-default-registry","r.example"]"#}), "name it in images.haproxy")]
+#[case(json!({"k3s.io/node-args": r#"["server","--servicelb-namespace","lb"]"#}), "the namespace setting")]
+#[case(json!({"k3s.io/node-args": r#"["server","--rootless"]"#}), "stays 127.0.0.1")]
+fn the_nodes_flags_shape_the_model(#[case] annotations: Value, #[case] expected: &str) {
+    let objects = [
+        merged(node(1, false), json!({"metadata": {"annotations": annotations}})),
+        balancer("web", json!({})),
+    ];
+    assert_mentions(plan(json!({}), &objects).report(4).to_string(), &[expected]);
+}
+
+#[test]
+fn what_the_input_lacks_is_inferred_and_said() {
+    let status =
+        json!({"status": {"loadBalancer": {"ingress": [{"ip": "10.0.0.7"}, {"ip": "10.0.0.8"}]}}});
+    let found = plan(json!({}), &[merged(balancer("web", json!({})), status)]);
+    assert_eq!(
+        json!(found.services[0].after.ingress),
+        json!([{"ip": "10.0.0.7", "ipMode": "VIP"}, {"ip": "10.0.0.8", "ipMode": "VIP"}])
+    );
+    assert_mentions(
+        found.assumptions.concat(),
+        &["no Nodes", "node1, node2", "endpoints on every node", "iptables"],
+    );
+
+    let pod = json!({"kind": "Pod", "metadata": {"name": "p", "labels": {"app": "web"}}, "spec": {"nodeName": "node2"}});
+    let found = plan(
+        json!({}),
+        &[
+            node(1, false),
+            node(2, false),
+            pod,
+            balancer("web", json!({"externalTrafficPolicy": "Local", "selector": {"app": "web"}})),
+        ],
+    );
+    assert_eq!(
+        json!(found.services[0].after.ingress),
+        json!([{"ip": "192.0.2.12", "ipMode": "VIP"}])
+    );
+}
+
+#[test]
+fn routes_are_listed_and_a_missing_service_is_warned_of() {
+    let edge = annotated(
+        balancer("edge", json!({})),
+        &[("http-ports", "80"), ("routes", "/a=here:81, /b=gone, *")],
+    );
+    let found = plan(
+        json!({"routeNamespaces": ["*"]}),
+        &[edge, balancer("here", json!({"type": "ClusterIP"}))],
+    );
+    let report = found.report(4).to_string();
+    assert_mentions(
+        &report,
+        &[
+            "/a -> here.default.svc.cluster.local:81",
+            "* -> every Service",
+            "default/gone, which is not in the input",
+            "(VIP) -> 192.0.2.11 (Proxy)",
+        ],
+    );
+    assert!(!report.contains("default/here, which"));
+}
+
+#[test]
+fn fifty_quiet_services_take_a_line_each() {
+    let services: Vec<Value> = (0..50)
+        .map(|index| balancer(&format!("s{index}"), json!({"ports": [{"port": 8000 + index}]})))
+        .collect();
+    assert!(plan(json!({}), &services).report(4).to_string().lines().count() < 70);
+}
