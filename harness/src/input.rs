@@ -4,6 +4,7 @@
 mod decode;
 mod locate;
 mod manifests;
+mod parallel;
 mod syntax;
 
 use std::fmt::{self, Display};
@@ -117,10 +118,12 @@ impl Source {
     /// Adds the objects that matter, and says whether there was any Kubernetes object at all.
     fn collect<T: FromManifest>(&self, objects: &mut Vec<T>) -> Result<bool> {
         let mut any = false;
-        // As in kubectl, the last of a repeated key counts: Helm charts produce them.
-        for (index, document) in
-            syntax::parse::<Manifests<T>>(self, Repeats::LastWins)?.into_iter().enumerate()
-        {
+        let documents = match parallel::parse_list(&self.text) {
+            Some(list) => vec![list],
+            // As in kubectl, the last of a repeated key counts: Helm charts produce them.
+            None => syntax::parse(self, Repeats::LastWins)?,
+        };
+        for (index, document) in documents.into_iter().enumerate() {
             any |= document.finish(objects).map_err(|invalid| self.error_in(index, &invalid))?;
         }
         Ok(any)

@@ -51,7 +51,7 @@ impl Display for Page {
 }
 
 /// Escapes what a terminal would obey, line feeds aside. `\uXXXX` means the same character inside
-/// a JSON or a double-quoted YAML string, so serialized output stays valid.
+/// a JSON string, so JSON stays valid.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {

@@ -215,7 +215,7 @@ mod tests {
     fn any_json() -> impl Strategy<Value = Value> {
         let leaf = prop_oneof![
             Just(json!(null)),
-            Just(json!(-1.5e-30)),
+            Just(json!(-2.5e20)),
             Just(json!(true)),
             TEXT.prop_map(Value::from)
         ];

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use super::Invalid;
 
 /// What is kept of a Kubernetes object.
-pub trait FromManifest: Sized {
+pub trait FromManifest: Sized + Send {
     /// Gets Nodes, Services, DaemonSets, Pods and EndpointSlices. `None` skips the object.
     fn from_manifest(kind: &str, object: Value) -> Result<Option<Self>, Invalid>;
 }

@@ -22,12 +22,19 @@ pub enum Repeats {
 pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<Vec<T>> {
     let Source { name, text } = source;
     let as_yaml = || {
-        serde_saphyr::from_multiple_with_options(text, options(text.len(), repeats)).map_err(
-            |error| {
-                let line = error.location().map_or(1, |location| location.line());
-                anyhow!("{name}, line {line}: {}", yaml_cause(&error))
-            },
-        )
+        yaml(text, repeats).map_err(|error| {
+            let line = error.location().map_or(1, |location| location.line());
+            let cause = yaml_cause(&error);
+            // The parser blames the value in front of a line that is indented with a tab.
+            let tabbed = || {
+                text.lines()
+                    .skip(line as usize)
+                    .position(|it| it.trim_start_matches(' ').starts_with('\t'))
+            };
+            let further =
+                cause.ends_with("found a tab").then(tabbed).flatten().map_or(0, |lines| lines + 1);
+            anyhow!("{name}, line {}: {cause}", line as usize + further)
+        })
     };
     if !text.trim_start().starts_with(['{', '[']) {
         return as_yaml();
@@ -41,6 +48,13 @@ pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<V
             false => anyhow!("{name}, line {}: {}", error.line(), json_cause(&error)),
         })
     })
+}
+
+pub fn yaml<T: DeserializeOwned>(
+    text: &str,
+    repeats: Repeats,
+) -> Result<Vec<T>, serde_saphyr::Error> {
+    serde_saphyr::from_multiple_with_options(text, options(text.len(), repeats))
 }
 
 fn json_cause(error: &serde_json::Error) -> String {

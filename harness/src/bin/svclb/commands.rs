@@ -115,9 +115,7 @@ fn mutate(previews: &[Preview], diff: bool, format: ObjectFormat) -> Result<Verd
         _ if diff => admitted.try_for_each(|(preview, after)| {
             output::diff(&preview.title, &preview.before, after)
         })?,
-        ObjectFormat::Yaml => admitted.try_for_each(|(_, after)| {
-            output::text(&format!("---\n{}", output::to_yaml(after)?))
-        })?,
+        ObjectFormat::Yaml => admitted.try_for_each(|(_, after)| output::yaml_document(after))?,
         ObjectFormat::Json => {
             output::json(
                 &json!({"apiVersion": "v1", "kind": "List", "items": admitted.map(|(_, after)| after).collect::<Vec<_>>()}),

@@ -32,7 +32,14 @@ pub fn json(value: &impl Serialize) -> Result<()> {
     text(&(serde_json::to_string_pretty(value)? + "\n"))
 }
 
-pub fn to_yaml(object: &Value) -> Result<String> {
+pub fn yaml_document(object: &Value) -> Result<()> {
+    let yaml = to_yaml(object)?;
+    text("---\n")?;
+    // An escape means its character only between double quotes. JSON has those, and is YAML too.
+    if printable(&yaml) == yaml { text(&yaml) } else { json(object) }
+}
+
+fn to_yaml(object: &Value) -> Result<String> {
     // Folding would make a long annotation hard to search and to compare.
     Ok(serde_saphyr::to_string_with_options(
         object,

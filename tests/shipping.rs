@@ -1,0 +1,213 @@
+//! What is shipped: the module, its metadata, the manifests and the manual agree with the code.
+
+mod support;
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+use std::sync::Arc;
+
+use rstest::rstest;
+use serde_json::{Value, json};
+use svclb_harness::host::{Guest, NoAccess};
+
+use support::*;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+fn yaml(file: &str) -> Value {
+    serde_saphyr::from_str(&read(file)).unwrap()
+}
+
+fn all_features() -> Value {
+    service(json!({"spec": {"ports": [{"port": 80}, {"port": 53, "protocol": "UDP"}]}}))
+}
+
+#[test]
+fn the_module_speaks_wapc_and_nothing_else() {
+    let imports = module().imports();
+    assert!(
+        !imports.is_empty() && imports.iter().all(|name| name.starts_with("wapc.")),
+        "{imports:?}"
+    );
+    assert_eq!(module().call("protocol_version", b"", Arc::new(NoAccess)).unwrap(), br#""v1""#);
+}
+
+/// Without LTO the module is several times as large, so this also shows that it applies.
+#[test]
+fn the_annotated_module_is_small() {
+    assert!(path("annotated-policy.wasm").metadata().unwrap().len() <= 400_000);
+}
+
+#[test]
+fn the_metadata_and_the_manifest_agree() {
+    let (metadata, spec) = (yaml("policy-metadata.yml"), &yaml("deploy/policy.yaml")["spec"]);
+    for key in ["rules", "mutating", "backgroundAudit", "contextAwareResources"] {
+        assert_same(&metadata[key], &spec[key]);
+    }
+    assert_eq!(
+        metadata["annotations"]["io.kubewarden.policy.version"], VERSION,
+        "run make metadata"
+    );
+    assert_eq!(spec["failurePolicy"], "Fail");
+    assert_same(
+        &created(&json!({}), &all_features()),
+        &created(&spec["settings"], &all_features()),
+    );
+}
+
+#[test]
+fn the_questions_are_the_settings_with_their_defaults() {
+    let (mut keys, mut defaults) = (BTreeSet::new(), json!({}));
+    for question in yaml("questions-ui.yml")["questions"].as_array().unwrap() {
+        let variable = question["variable"].as_str().unwrap();
+        let setting = |value: &Value| {
+            variable.rsplit('.').fold(value.clone(), |inner, key| json!({key: inner}))
+        };
+        keys.insert(variable.split('.').next().unwrap().to_owned());
+        question["options"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .for_each(|option| drop(policy(&setting(option))));
+        policy(&setting(&question["default"]));
+        defaults = merged(defaults, setting(&question["default"]));
+    }
+    assert_eq!(keys, svclb_policy::SETTINGS_KEYS.iter().map(|key| key.to_string()).collect());
+
+    let grant = json!({"routeNamespaces": ["*"]});
+    let routed = annotated(all_features(), &[("http-ports", "80"), ("routes", "*")]);
+    let local = merged(
+        all_features(),
+        json!({"spec": {"externalTrafficPolicy": "Local", "healthCheckNodePort": 32000}}),
+    );
+    for service in [routed, local, annotated(all_features(), &[("data-plane", "reserve")])] {
+        assert_same(
+            &created(&grant, &service),
+            &created(&merged(defaults.clone(), grant.clone()), &service),
+        );
+    }
+}
+
+#[test]
+fn the_pre_pull_and_the_manual_name_the_default_images() {
+    let images = |daemon_set: &Value| {
+        pod_spec(daemon_set)["containers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["image"].as_str().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
+    let defaults = images(&created(&json!({}), &all_features()));
+    assert_eq!(images(&yaml("deploy/prepull.yaml")), defaults);
+    for image in
+        defaults.iter().chain(&images(&created(&json!({"dataPlane": "reserve"}), &all_features())))
+    {
+        assert_mentions(read("docs/settings.md"), &[image]);
+    }
+    for key in svclb_policy::SETTINGS_KEYS {
+        assert_mentions(read("docs/settings.md"), &[&format!("| `{key}")]);
+    }
+}
+
+/// Runs deploy/install against a kubectl that only takes notes. Gives success, and the notes.
+fn install(fails_at: &str) -> (bool, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let kubectl = folder.path().join("kubectl");
+    let script = r#"#!/bin/sh
+case "$*" in
+  *images.haproxy*) printf r.example/haproxy:3; exit ;;
+  *images.nginx*) exit ;;
+esac
+echo "$1 $2" >>"$NOTES"
+[ "$1" != apply ] || grep -rhE '(image|module):' "$3$([ "$2" = -f ] || echo /policy.yaml)" | tr -d ' ' >>"$NOTES"
+[ "$1" != "$FAILS_AT" ]
+"#;
+    fs::write(&kubectl, script).unwrap();
+    fs::set_permissions(&kubectl, fs::Permissions::from_mode(0o755)).unwrap();
+    let notes = folder.path().join("notes");
+    let output = Command::new(path("deploy/install"))
+        .arg("r.example/policies")
+        .env("PATH", format!("{}:{}", folder.path().display(), std::env::var("PATH").unwrap()))
+        .envs([("NOTES", notes.to_str().unwrap()), ("FAILS_AT", fails_at), ("SETTLE_SECONDS", "0")])
+        .output()
+        .unwrap();
+    (output.status.success(), fs::read_to_string(notes).unwrap())
+}
+
+#[test]
+fn installing_pulls_first_and_stops_if_that_fails() {
+    let pull = "apply -f\nimage:r.example/haproxy:3\nimage:nginxinc/nginx-unprivileged:1.30-alpine-slim\nrollout status\n";
+    let rest = format!(
+        "apply -k\nmodule:registry://r.example/policies/svclb-policy:v{VERSION}\nwait -f\nwait -f\nannotate daemonsets\nannotate daemonsets\ndelete -f\n"
+    );
+    assert_eq!(install("nothing"), (true, format!("{pull}{rest}")));
+    assert_eq!(install("rollout"), (false, pull.to_owned()));
+}
+
+/// The fenced blocks of a page, as their first line and the rest.
+fn blocks(page: &str) -> Vec<(&str, &str)> {
+    page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()).collect()
+}
+
+/// In a `console` block, each `$` line is run, and what follows must be in its output, in order.
+/// A `yaml` block is run as what its second word says it is. Blocks for a cluster are `sh`.
+#[rstest]
+fn the_examples_in_the_manual_work(
+    #[files("README.md")]
+    #[files("CONTRIBUTING.md")]
+    #[files("docs/*.md")]
+    file: std::path::PathBuf,
+) {
+    let shell = |command: &str, input: &str| {
+        let search =
+            format!("{}:{}", svclb().parent().unwrap().display(), std::env::var("PATH").unwrap());
+        let script = format!("printf %s \"$INPUT\" | {{ {command}; }} 2>&1");
+        let output = Command::new("sh")
+            .args(["-c", &script])
+            .envs([("PATH", &*search), ("INPUT", input)])
+            .current_dir(path(""))
+            .output()
+            .unwrap();
+        (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
+    };
+    let page = fs::read_to_string(&file).unwrap();
+    for (kind, body) in blocks(&page) {
+        let command = match kind {
+            "console" => {
+                for example in format!("\n{body}").split("\n$ ").skip(1) {
+                    let (command, shown) = example.split_once('\n').unwrap_or((example, ""));
+                    let (status, output) = shell(command, "");
+                    let mut lines = output.lines();
+                    assert!(status < 2, "{command}\n{output}");
+                    for line in shown.lines().filter(|line| *line != "...") {
+                        assert!(
+                            lines.any(|found| found == line),
+                            "{command} does not print:\n{line}\n\n{output}"
+                        );
+                    }
+                }
+                continue;
+            }
+            "yaml settings" => "svclb plan examples/web.yaml --settings -",
+            "yaml manifest" => "svclb mutate - --settings examples/settings/routing.yaml",
+            "yaml scenario" => "svclb simulate -",
+            other => {
+                assert!(["sh", "json", "text"].contains(&other), "{other:?} blocks are not run");
+                continue;
+            }
+        };
+        let (status, output) = shell(command, body);
+        assert_eq!(status, 0, "{body}\n{output}");
+    }
+    for target in page
+        .split("](")
+        .skip(1)
+        .filter_map(|rest| rest.split([')', '#']).next())
+        .filter(|it| !it.is_empty() && !it.contains("://"))
+    {
+        assert!(file.with_file_name(target).exists(), "{target} does not exist");
+    }
+}
