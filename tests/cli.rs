@@ -89,6 +89,8 @@ fn laughs() -> String {
 #[case(WEB.replace("LoadBalancer", "loadbalancer").into_bytes(), &["line 6", "LoadBalancer"])]
 #[case(WEB.replace("  ports:", "\tports:").into_bytes(), &["line 7"])]
 #[case(WEB.replace("kind: Service\n", "").into_bytes(), &["line 1", "no kind"])]
+#[case(WEB.replace("Service", "service").into_bytes(), &["line 2", "such as Service"])]
+#[case(WEB.replace("Service", "Service.").into_bytes(), &["line 2", "such as Service"])]
 #[case(WEB.replace("name: web", "nome: web").into_bytes(), &["line 3", "metadata.name"])]
 #[case(WEB.replace("name: web", r#"name: "a\e[2J\u009bb""#).into_bytes(), &["line 4", "metadata.name"])]
 #[case(b"{\n\"kind\": \"List\",\n\"items\": [{".to_vec(), &["line 3", "EOF"])]

@@ -192,6 +192,13 @@ fn when_the_lookup_fails_the_record_and_the_current_settings_decide() {
 }
 
 #[test]
+fn a_health_check_port_is_forgotten_with_policy_local() {
+    let cluster = admit(&json!({}), &applied(&web(), Some(&created(&json!({}), &local()))), None);
+    let local_again = admit(&json!({}), &applied(&local(), Some(&cluster)), None);
+    assert!(!config(&local_again, "lb-tcp-80").contains("32000"));
+}
+
+#[test]
 fn an_invalid_stored_annotation_is_ignored_and_the_others_hold() {
     let service = annotated(web(), &[("proxy-protocol", "80:v3"), ("http-ports", "80")]);
     let (found, warnings) = with_warnings(json!({}), &applied(&service, None), &service);

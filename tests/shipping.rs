@@ -182,7 +182,7 @@ fn the_examples_in_the_manual_work(
                     let (status, output) = shell(command, "");
                     let mut lines = output.lines();
                     assert!(status < 2, "{command}\n{output}");
-                    for line in shown.lines().filter(|line| *line != "...") {
+                    for line in shown.lines().filter(|line| line.trim() != "...") {
                         assert!(
                             lines.any(|found| found == line),
                             "{command} does not print:\n{line}\n\n{output}"

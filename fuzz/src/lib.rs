@@ -29,7 +29,8 @@ pub fn create() -> Value {
 /// review must change nothing, and no configuration may hold a variable of the input's making.
 pub fn check(mut payload: Value, host: &Finds) -> Option<Value> {
     let review = |payload: &Value| -> Value {
-        serde_json::from_slice(&svclb_policy::validate(payload.to_string().as_bytes(), host)).unwrap()
+        serde_json::from_slice(&svclb_policy::validate(payload.to_string().as_bytes(), host))
+            .unwrap()
     };
     let answer = review(&payload);
     assert_eq!(answer["accepted"], true);
@@ -38,7 +39,9 @@ pub fn check(mut payload: Value, host: &Finds) -> Option<Value> {
     }
     let mutated = answer.get("mutated_object")?;
     let annotations = mutated["spec"]["template"]["metadata"]["annotations"].as_object();
-    for (_, text) in annotations.into_iter().flatten().filter(|(key, _)| key.starts_with("svclb-policy/config-")) {
+    for (_, text) in
+        annotations.into_iter().flatten().filter(|(key, _)| key.starts_with("svclb-policy/config-"))
+    {
         let text = text.as_str().unwrap().replace("${SVCLB_POLICY_", "");
         assert!(text.is_ascii() && !text.contains(['$', '\r', '\t', '\0']), "{text}");
     }

@@ -4,9 +4,19 @@
 use serde_json::{Value, json};
 use svclb_fuzz::{Finds, check, create};
 
-const KEYS: [&str; 7] = ["routes", "http-ports", "proxy-protocol", "https-redirect", "algorithm", "ip-mode", "data-plane"];
+const KEYS: [&str; 7] = [
+    "routes",
+    "http-ports",
+    "proxy-protocol",
+    "https-redirect",
+    "algorithm",
+    "ip-mode",
+    "data-plane",
+];
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let annotations: Value = KEYS.iter().map(|key| format!("svclb-policy/{key}")).zip(text.split('\0')).collect();
-    check(create(), &Finds(Some(json!({"metadata": {"annotations": annotations}, "spec": {}})))).unwrap();
+    let annotations: Value =
+        KEYS.iter().map(|key| format!("svclb-policy/{key}")).zip(text.split('\0')).collect();
+    check(create(), &Finds(Some(json!({"metadata": {"annotations": annotations}, "spec": {}}))))
+        .unwrap();
 });

@@ -13,7 +13,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         let mut payload = create();
         payload["settings"]["dataPlane"] = data_plane.into();
         payload["request"]["object"] = STORED.clone();
-        payload["request"]["object"]["metadata"]["annotations"]["svclb-policy/original"] = text.into();
+        payload["request"]["object"]["metadata"]["annotations"]["svclb-policy/original"] =
+            text.into();
         check(payload, &Finds(None));
     }
 });

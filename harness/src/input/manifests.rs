@@ -82,9 +82,18 @@ impl<T: FromManifest> Manifests<T> {
         };
         let version = fields.get("apiVersion").and_then(Value::as_str);
         let group = version.map(|version| version.rsplit_once('/').map_or("", |(group, _)| group));
-        let known = KINDS
-            .iter()
-            .find(|known| known.0 == kind && group.is_none_or(|group| group == known.1));
+        let known = KINDS.iter().find(|known| {
+            known.0.eq_ignore_ascii_case(kind) && group.is_none_or(|group| group == known.1)
+        });
+        // A slip of the pen must not pass for a kind that does not matter.
+        let is_word = kind.chars().all(|character| character.is_ascii_alphanumeric());
+        if known.is_some_and(|known| known.0 != kind) || (version.is_some() && !is_word) {
+            let expected = known.map_or("Service", |known| known.0);
+            return Self::Object(Err(Invalid::new(
+                "kind",
+                format!("found {kind:?}, expected a kind such as {expected}"),
+            )));
+        }
         let Some((kind, _)) = known else { return Self::Object(Ok(None)) };
 
         let name = fields

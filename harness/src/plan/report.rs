@@ -76,7 +76,7 @@ impl Plan {
         page.line(
             Tone::Plain,
             format_args!(
-                "Of {all}, {freed} without NET_ADMIN and {rolling} with a rollout. kube-proxy: {}.",
+                "{all}: NET_ADMIN is removed from {freed}, and {rolling} roll out. kube-proxy: {}.",
                 self.kube_proxy
             ),
         );

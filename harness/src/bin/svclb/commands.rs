@@ -109,6 +109,9 @@ fn all_admitted(previews: &[Preview]) -> Verdict {
 }
 
 fn mutate(previews: &[Preview], diff: bool, format: ObjectFormat) -> Result<Verdict> {
+    if previews.is_empty() {
+        output::complain("warning", "the input has no Service and no DaemonSet");
+    }
     let mut admitted =
         previews.iter().filter_map(|preview| Some((preview, preview.after.as_ref().ok()?)));
     match format {
