@@ -65,6 +65,7 @@ fn large_list(last: &str) -> String {
 #[case::anchors("x: &p {port: 80}\nkind: Service\nmetadata: {name: web}\nspec: {type: LoadBalancer, ports: [{<<: *p}]}".into())]
 #[case::repeated_key(WEB.replace("  type:", "  type: ClusterIP\n  type:").into_bytes())]
 #[case::unknown_kinds(format!("kind: Widget\nitems: 3\nspec: {{ports: .nan}}\n---\napiVersion: serving.knative.dev/v1\nkind: Service\n---\n{WEB}future: 1\n").into_bytes())]
+#[case::unset_helm_values(format!("kind: Pod\nmetadata: {{generateName: hook-}}\n---\n{}      protocol: ''\n", WEB.replace("spec:", "  annotations:\n    note:\nspec:")).into_bytes())]
 #[case::json(format!("\u{feff}{:#}", web_json()).into_bytes())]
 #[case::json_stream(format!("{}\n{}", json!({"kind": "Secret"}), web_json()).into_bytes())]
 #[case::nested_lists(json!({"kind": "List", "items": [{"kind": "List", "items": [web_json()]}]}).to_string().into_bytes())]

@@ -192,6 +192,32 @@ fn when_the_lookup_fails_the_record_and_the_current_settings_decide() {
 }
 
 #[test]
+fn a_family_that_no_lookup_has_seen_goes_to_the_dns_name() {
+    let dual = merged(
+        local(),
+        json!({"spec": {"clusterIPs": ["10.43.0.80", "fd00:43::80"], "ipFamilies": ["IPv4", "IPv6"]}}),
+    );
+    let found = admit(&json!({}), &applied(&dual, Some(&created(&json!({}), &local()))), None);
+    assert_mentions(
+        config(&found, "lb-tcp-80"),
+        &["service 10.43.0.80:80", "cluster.local:80 resolvers cluster resolve-prefer ipv6"],
+    );
+}
+
+#[rstest]
+#[case("/tmp", "nginxinc/nginx-unprivileged:1.30-alpine-slim")]
+#[case("/etc/nginx", "rancher/klipper-lb:v0.4.14")]
+fn somebody_elses_mount_is_not_doubled(#[case] folder: &str, #[case] image: &str) {
+    let mut given = applied(&mixed(), None);
+    given["spec"]["template"]["spec"]["volumes"] = json!([{"name": "theirs", "emptyDir": {}}]);
+    given["spec"]["template"]["spec"]["containers"][1]["volumeMounts"] =
+        json!([{"name": "theirs", "mountPath": folder}]);
+    let found = admit(&json!({"harden": true}), &given, None);
+    validation::daemon_set(&serde_json::from_value(found.clone()).unwrap(), None).unwrap();
+    assert_eq!(images(&found)[1], image);
+}
+
+#[test]
 fn a_health_check_port_is_forgotten_with_policy_local() {
     let cluster = admit(&json!({}), &applied(&web(), Some(&created(&json!({}), &local()))), None);
     let local_again = admit(&json!({}), &applied(&local(), Some(&cluster)), None);
@@ -330,6 +356,8 @@ fn every_released_record_still_opens_whole() {
 #[case("/spec/template/spec/containers/1/env/0/value", json!("444"), "SRC_PORT")]
 #[case("/spec/template/spec/containers/1/env/1/value", json!("0.0.0.0/0\n  stats enable"), "SRC_RANGES")]
 #[case("/spec/template/spec/containers/1/env/3/value", json!("65536"), "DEST_PORT")]
+#[case("/spec/template/spec/containers/1/env/3/value", json!("+0"), "DEST_PORT")]
+#[case("/spec/template/spec/containers/1/env/0/value", json!("0443"), "SRC_PORT")]
 #[case("/spec/template/spec/containers/1/env/4/value", json!(""), "DEST_IPS")]
 #[case("/metadata/labels/svccontroller.k3s.cattle.io~1svcname", json!("a b"), "do not name a Service")]
 #[case("/metadata/labels/svccontroller.k3s.cattle.io~1svcnamespace", json!(null), "2022")]

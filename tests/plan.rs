@@ -233,6 +233,8 @@ fn a_loss_does_not_hide_behind_source_ranges() {
 #[case(json!({"k3s.io/node-args": r#"["server","--system-default-registry","r.example"]"#}), "name it in images.haproxy")]
 #[case(json!({"k3s.io/node-args": r#"["server","--servicelb-namespace","lb"]"#}), "the namespace setting")]
 #[case(json!({"k3s.io/node-args": r#"["server","--rootless"]"#}), "stays 127.0.0.1")]
+#[case(json!({"k3s.io/node-args": r#"["server","--disable=traefik,servicelb"]"#}), "started with --disable servicelb")]
+#[case(json!({"k3s.io/node-args": r#"["server","--disable-kube-proxy"]"#}), "is not modelled")]
 fn the_nodes_flags_shape_the_model(#[case] annotations: Value, #[case] expected: &str) {
     let objects = [
         merged(node(1, false), json!({"metadata": {"annotations": annotations}})),
@@ -269,6 +271,35 @@ fn what_the_input_lacks_is_inferred_and_said() {
         json!(found.services[0].after.ingress),
         json!([{"ip": "192.0.2.12", "ipMode": "VIP"}])
     );
+}
+
+#[test]
+fn a_public_address_in_the_status_is_never_passed_over() {
+    let web = merged(
+        service(json!({"spec": {"loadBalancerSourceRanges": ["198.51.100.0/24"]}})),
+        json!({"status": {"loadBalancer": {"ingress": [{"ip": "203.0.113.9"}]}}}),
+    );
+    let pod = json!({"kind": "Pod", "metadata": {"name": "p"}, "spec": {"nodeName": "node1"}, "status": {"hostIP": "10.0.0.11"}});
+    let report =
+        |objects: &[Value]| plan(json!({"dataPlane": "reserve"}), objects).report(4).to_string();
+    assert_mentions(report(&[web.clone(), pod]), &["lost     80/TCP by NAT: 203.0.113.9 on node1"]);
+    assert_mentions(report(&[web, node(1, false)]), &["its status lists 203.0.113.9"]);
+}
+
+#[rstest]
+fn a_daemon_set_stands_in_for_its_service(
+    #[values("Cluster", "Local")] traffic_policy: &str,
+    #[values(false, true)] rewritten: bool,
+) {
+    let web = service(
+        json!({"spec": {"externalTrafficPolicy": traffic_policy, "loadBalancerSourceRanges": ["172.31.0.0/16"]}}),
+    );
+    let daemon_set = if rewritten { created(&json!({}), &web) } else { applied(&web, None) };
+    let [expected, found] = [web, daemon_set]
+        .map(|object| plan(json!({"dataPlane": "reserve"}), &[node(1, true), object]));
+    assert_same(&json!(expected.paths), &json!(found.paths));
+    assert_eq!(found.lost, 2);
+    assert_mentions(found.assumptions.concat(), &["as its DaemonSet shows it: default/web"]);
 }
 
 #[test]

@@ -125,7 +125,9 @@ fn a_node_refuses_only_while_it_says_that_it_has_no_endpoint(
 #[test]
 fn a_node_that_never_answers_is_served_from_the_first_moment() {
     isolated(|| {
-        let _silent = serve("192.0.2.11:32000", |_stream| Ok(sleep(Duration::from_secs(60))));
+        let _silent = serve("192.0.2.11:32000", |stream| {
+            std::io::copy(&mut &stream, &mut std::io::sink()).map(drop)
+        });
         let _container = Container::start(&created(&json!({}), &local()), "lb-tcp-80");
         let _backend = echo("10.43.0.80:80");
         for _ in 0..150 {
@@ -239,31 +241,35 @@ fn an_idle_connection_lives_as_long_as_the_setting_says(
 #[test]
 fn a_full_proxy_makes_clients_wait_and_stays_healthy() {
     isolated(|| {
-        let _container = Container::start(
-            &created(&json!({"maxConnections": 2, "harden": true}), &web(json!({}))),
-            "lb-tcp-80",
-        );
-        let _backend = echo("10.43.0.80:80");
-        let mut held = [(); 2].map(|()| connect(CLIENT, POD).unwrap());
-        assert!(held.iter_mut().all(round_trip));
-        let mut third = connect(CLIENT, POD).unwrap();
-        third.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
-        assert!(!round_trip(&mut third));
+        let settings = json!({"maxConnections": 20, "harden": true});
+        let _container = Container::start(&created(&settings, &dual_stack(&[])), "lb-tcp-80");
+        let _backends = (echo("10.43.0.80:80"), echo("[fd00:43::80]:80"));
+        let mut held = [(CLIENT, POD), (CLIENT_V6, POD_V6)]
+            .map(|(from, to)| [(); 20].map(|()| connect(from, to).unwrap()));
+        assert!(held.iter_mut().flatten().all(round_trip));
+        let mut waiting = connect(CLIENT, POD).unwrap();
+        waiting.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
+        assert!(!round_trip(&mut waiting));
         assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
 
         drop(held);
-        eventually("the third is served", || round_trip(&mut third));
+        eventually("the one that waited is served", || round_trip(&mut waiting));
     });
 }
 
-#[test]
-fn dns_queries_do_not_use_up_the_udp_sessions() {
+#[rstest]
+fn dns_and_ntp_do_not_use_up_the_udp_sessions(#[values(53, 123)] port: u16) {
     isolated(|| {
-        let dns = service(json!({"spec": {"ports": [{"port": 53, "protocol": "UDP"}]}}));
-        let _container =
-            Container::start(&created(&json!({"maxConnections": 4}), &dns), "lb-udp-53");
-        udp_echo("10.43.0.80:53");
-        assert!((0..100).all(|_| udp_exchange(CLIENT, "10.42.0.5:53", b"query").is_some()));
+        let service = service(json!({"spec": {"ports": [{"port": port, "protocol": "UDP"}]}}));
+        let _container = Container::start(
+            &created(&json!({"maxConnections": 4}), &service),
+            &format!("lb-udp-{port}"),
+        );
+        udp_echo(&format!("10.43.0.80:{port}"));
+        assert!(
+            (0..100)
+                .all(|_| udp_exchange(CLIENT, &format!("10.42.0.5:{port}"), b"query").is_some())
+        );
     });
 }
 

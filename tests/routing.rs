@@ -111,6 +111,41 @@ fn the_wildcard_reaches_every_service_of_the_namespace_and_nothing_else() {
 }
 
 #[test]
+fn a_name_that_is_no_service_is_not_asked_for_again() {
+    isolated(|| {
+        let dns = Dns::start("", &[]);
+        let _pod = start(&[("routes", "*")]);
+        assert_eq!(ask("/login"), "own /login");
+        // Each retry would cost the request a second.
+        assert_eq!(dns.log().matches("query[A] login.").count(), 1, "{}", dns.log());
+    });
+}
+
+#[rstest]
+#[case::ipv4_cidrs(&["10.43.0.0/16"], &[("10.43.1.1", "shop"), ("fd00:43::81", "shop")])]
+#[case::ipv4_service(&["10.43.0.0/16", "fd00:43::/112"], &[("10.43.1.1", "shop")])]
+fn the_wildcard_serves_an_ipv6_client_over_ipv4(
+    #[case] cidrs: &[&str],
+    #[case] names: &[(&str, &str)],
+) {
+    isolated(|| {
+        let _dns = Dns::start(&hosts(names), &[]);
+        let dual = service(
+            json!({"spec": {"clusterIPs": ["10.43.0.80", "fd00:43::80"], "ipFamilies": ["IPv4", "IPv6"]}}),
+        );
+        let daemon_set = created(
+            &json!({"routeNamespaces": ["*"], "routeCidrs": cidrs}),
+            &annotated(dual, &[("http-ports", "80"), ("routes", "*")]),
+        );
+        let _running = (Container::start(&daemon_set, "lb-tcp-80"), http("10.43.1.1:80", "shop"));
+        assert_mentions(
+            get("2001:db8::2", "[fd00:42::5]:80", "/shop", ""),
+            &["shop got", "x-forwarded-for: 2001:db8::2"],
+        );
+    });
+}
+
+#[test]
 fn a_route_at_the_root_takes_what_is_left() {
     isolated(|| {
         let _dns = Dns::start(&hosts(&[("10.43.1.1", "home"), ("10.43.1.2", "api")]), &[]);

@@ -128,7 +128,7 @@ impl Port {
     /// `None` if the API server would refuse it.
     pub fn new(port: i32, protocol: Option<&str>) -> Option<Self> {
         let protocol = match protocol {
-            None | Some("TCP") => Protocol::Tcp,
+            None | Some("" | "TCP") => Protocol::Tcp,
             Some("UDP") => Protocol::Udp,
             Some("SCTP") => Protocol::Sctp,
             Some(_) => return None,
@@ -173,9 +173,24 @@ pub enum Object {
 }
 
 impl FromManifest for Object {
-    fn from_manifest(kind: &str, json: Value) -> Result<Option<Self>, Invalid> {
+    fn from_manifest(kind: &str, mut json: Value) -> Result<Option<Self>, Invalid> {
+        // A template leaves `key:` where a value is unset, and Go reads that as an empty string.
+        for map in ["/metadata/labels", "/metadata/annotations"] {
+            let values = json
+                .pointer_mut(map)
+                .and_then(Value::as_object_mut)
+                .into_iter()
+                .flat_map(|map| map.values_mut());
+            values.filter(|value| value.is_null()).for_each(|value| *value = "".into());
+        }
         if kind != "EndpointSlice" && json["metadata"]["name"].is_null() {
-            return Err(Invalid::new("metadata.name", "expected a name"));
+            // Such an object is a Helm hook or the like, and is not in the cluster yet.
+            let generated = json["metadata"]["generateName"].is_string();
+            return if generated && kind != "Service" {
+                Ok(None)
+            } else {
+                Err(Invalid::new("metadata.name", "expected a name"))
+            };
         }
         Ok(match kind {
             "Node" => Some(Self::Node(Box::new(Node::new(typed(&json)?)?))),

@@ -16,7 +16,7 @@ use self::compare::Worlds;
 use crate::cluster::kubelet::Route;
 use crate::cluster::{Event, Template};
 use crate::host::Policy;
-use crate::objects::{Key, Port};
+use crate::objects::{Key, Port, Service};
 use crate::snapshot::Snapshot;
 use crate::text::{count, some_of};
 use crate::traffic::{Fate, KubeProxy, Network, Origin, Via};
@@ -176,6 +176,13 @@ impl Plan {
             paths: Vec::new(),
         };
         let mut warnings = warnings(after.take_events());
+        for given in snapshot.services().iter().filter(|service| service.wants_servicelb()) {
+            let modelled = before.store().services.get(&given.key());
+            warnings
+                .entry(given.key())
+                .or_default()
+                .extend(modelled.and_then(|it| unexplained(given, it)));
+        }
         let worlds =
             Worlds { before: &before, after: &after, network, kube_proxy: plan.kube_proxy };
         for (index, (service, running)) in balancers.iter().zip(&running).enumerate() {
@@ -216,6 +223,20 @@ impl Plan {
             .extend(assumptions.into_iter().filter_map(|(holds, text)| holds.then_some(text)));
         Ok(plan)
     }
+}
+
+/// An address that the model cannot account for has no paths in the plan, so it must not go unsaid.
+fn unexplained(given: &Service, modelled: &Service) -> Option<String> {
+    let known: BTreeSet<_> = modelled.ingress().iter().map(|entry| &entry.ip).collect();
+    let others: Vec<_> = given
+        .ingress()
+        .iter()
+        .filter(|entry| !known.contains(&entry.ip))
+        .filter_map(|entry| entry.ip.as_ref())
+        .collect();
+    (!others.is_empty()).then(|| {
+        format!("its status lists {}, which ServiceLB would not write for this input: a node is missing, or another controller wrote it", some_of(others, 4))
+    })
 }
 
 fn warnings(events: Vec<Event>) -> BTreeMap<Key, Vec<String>> {

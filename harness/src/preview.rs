@@ -39,7 +39,7 @@ pub struct Config {
 pub fn admit(snapshot: &Snapshot, policy: &Policy) -> Result<Vec<Preview>> {
     let cluster = snapshot.unsettled()?;
     let (mut previews, mut answered) = (Vec::new(), BTreeSet::new());
-    for given in &snapshot.services {
+    for given in snapshot.services() {
         let key = given.key();
         // Only a stored object has a UID. A new one is held to its annotations.
         let old = given.metadata.uid.as_ref().map(|_| &given.json);

@@ -1,6 +1,7 @@
 //! The objects of a real cluster, or some of them, made into a model of it.
 
 mod infer;
+mod stored;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -16,9 +17,10 @@ use crate::objects::{Endpoints, Key, Node, Object, Pod, Service, Typed};
 pub struct Snapshot {
     /// What the input lacked, and what was put in its place.
     pub assumptions: Vec<String>,
-    /// The Services, in the order of the input. One that repeats replaces the earlier.
-    pub services: Vec<Service>,
-    /// The DaemonSets, likewise.
+    /// Those of the input, and then those that only a DaemonSet shows.
+    services: Vec<Service>,
+    given_services: usize,
+    /// The DaemonSets, in the order of the input. One that repeats replaces the earlier.
     pub daemon_sets: Vec<Typed<DaemonSet>>,
     nodes: Vec<Node>,
     pods: Vec<Pod>,
@@ -73,6 +75,7 @@ impl Snapshot {
             .enumerate()
             .filter_map(|(index, it)| Some((owner_of(it)?.1, index)))
             .collect();
+        snapshot.given_services = snapshot.services.len();
         snapshot.infer(namespace);
         snapshot
     }
@@ -82,12 +85,21 @@ impl Snapshot {
         self.owned.get(service).map(|index| &self.daemon_sets[*index])
     }
 
-    /// A cluster of the nodes and the Services, in which no controller has run yet.
+    /// The Services of the input, in its order.
+    pub fn services(&self) -> &[Service] {
+        &self.services[..self.given_services]
+    }
+
+    /// A cluster of the nodes and the input's Services, in which no controller has run yet.
     pub fn unsettled(&self) -> Result<Cluster> {
+        self.cluster_of(self.services())
+    }
+
+    fn cluster_of(&self, services: &[Service]) -> Result<Cluster> {
         let mut cluster = Cluster::new(self.flavor.clone(), Pace::Batched);
         self.nodes.iter().for_each(|node| cluster.put_node(node.clone()));
         let services: Vec<Service> =
-            self.services.iter().map(|service| self.with_uid(service)).collect::<Result<_>>()?;
+            services.iter().map(|service| self.with_uid(service)).collect::<Result<_>>()?;
         cluster.import_services(services.iter())?;
         Ok(cluster)
     }
@@ -109,7 +121,7 @@ impl Snapshot {
     /// The cluster as it settles without the policy: klipper-lb everywhere, and each port with
     /// whoever holds it in the input.
     pub fn without_policy(&self, progress: &mut dyn FnMut(usize)) -> Result<Cluster> {
-        let mut cluster = self.unsettled()?;
+        let mut cluster = self.cluster_of(&self.services)?;
         for (service, endpoints) in &self.endpoints {
             cluster.set_endpoints(service, endpoints.clone());
         }

@@ -48,14 +48,10 @@ impl Routes {
             };
             routes.named.insert(at, route);
         }
-        if routes.is_empty() {
+        if routes.named.is_empty() && !routes.wildcard {
             return Err("expected routes such as /shop=web:8080, /api=api, *".into());
         }
         Ok(routes)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.named.is_empty() && !self.wildcard
     }
 }
 

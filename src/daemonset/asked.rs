@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use super::container::VOLUME_PREFIX;
 use super::klipper::{self, Klipper, Original};
 use super::record::Record;
 use super::template;
@@ -41,6 +42,8 @@ pub struct AskedPort {
     pub number: Port,
     pub destination_port: u16,
     pub klipper: Rc<Klipper>,
+    /// Where other people's volumes are mounted.
+    pub other_mounts: Vec<String>,
 }
 
 pub fn owner(daemon_set: &Object<'_>) -> Result<Owner, String> {
@@ -152,7 +155,18 @@ impl Reader<'_> {
                 (self.understand(&group.original)?, destination_port)
             }
         };
-        Ok(AskedPort { name: name.to_owned(), protocol, number, destination_port, klipper })
+        let other_mounts = (container.children("volumeMounts"))
+            .filter(|mount| mount.text("name").is_none_or(|name| !name.starts_with(VOLUME_PREFIX)))
+            .filter_map(|mount| Some(mount.text("mountPath")?.trim_end_matches('/').to_owned()))
+            .collect();
+        Ok(AskedPort {
+            name: name.to_owned(),
+            protocol,
+            number,
+            destination_port,
+            klipper,
+            other_mounts,
+        })
     }
 
     fn understand(&mut self, original: &Original) -> Result<Rc<Klipper>, String> {

@@ -7,10 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::json::{Json, Object, object};
 use crate::names::Keyword;
-use crate::net::{Port, Protocol, parse_port};
+use crate::net::{Port, Protocol};
 use crate::response::Quoted;
 
 pub const VARIABLES: [&str; 5] = ["SRC_PORT", "SRC_RANGES", "DEST_PROTO", "DEST_PORT", "DEST_IPS"];
+
+/// Only in k3s's own spelling: `+80` or `080` could not be written back as it was.
+fn number(text: &str) -> Option<u16> {
+    text.parse().ok().filter(|_| text == "0" || !text.starts_with(['0', '+']))
+}
 
 /// Reads `lb-tcp-80`. Any other name is somebody else's container.
 pub fn parse_name(name: &str) -> Option<(Protocol, Port)> {
@@ -21,7 +26,7 @@ pub fn parse_name(name: &str) -> Option<(Protocol, Port)> {
         "sctp" => Protocol::Sctp,
         _ => return None,
     };
-    Some((protocol, parse_port(port).filter(|_| !port.starts_with('0'))?))
+    Some((protocol, Port::new(number(port)?)?))
 }
 
 /// What a DaemonSet's klipper-lb containers have in common, in k3s's own spelling.
@@ -123,15 +128,14 @@ impl Original {
             |name: &str| variable(name).map(|entry| entry.text("value").unwrap_or_default());
         let Some(destination) = variable("DEST_IPS") else { return Ok(None) };
 
-        if value("SRC_PORT").and_then(|text| parse_port(&text)) != Some(port)
+        if value("SRC_PORT").and_then(|text| number(&text)) != Some(port.get())
             || value("DEST_PROTO").as_deref() != Some(protocol.as_str())
         {
             return Err("SRC_PORT and DEST_PROTO do not match the container's name".into());
         }
         // 0 is what k3s writes under policy Local when the Service has no node ports.
-        let destination_port = value("DEST_PORT")
-            .and_then(|text| text.parse().ok())
-            .ok_or("DEST_PORT is not a port")?;
+        let destination_port =
+            value("DEST_PORT").and_then(|text| number(&text)).ok_or("DEST_PORT is not a port")?;
         let original = Self {
             image: container.text("image").ok_or("there is no image")?.into_owned(),
             capabilities: container.child("securityContext").child("capabilities").texts("add"),

@@ -7,7 +7,7 @@ mod haproxy;
 mod nginx;
 
 use std::fmt::{self, Display};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
@@ -105,7 +105,13 @@ fn workload(
         return Err(format!("the pod's own sysctls keep ports below {start} privileged"));
     }
     let image = proxy.image(&inputs.settings.images).beside(&port.klipper.original.image)?;
-    Ok(Workload { image, ..proxy.workload(&Listener::new(inputs, port), spare_ports) })
+    let workload = proxy.workload(&Listener::new(inputs, port), spare_ports);
+    // The API server refuses two mounts at one path.
+    let is_taken = |folder: &str| port.other_mounts.iter().any(|path| path == folder);
+    if let Some(config) = workload.config.as_ref().filter(|config| is_taken(config.folder)) {
+        return Err(format!("another volume is mounted at {}", config.folder));
+    }
+    Ok(Workload { image, scratch: workload.scratch.filter(|folder| !is_taken(folder)), ..workload })
 }
 
 impl<'a> Listener<'a> {
@@ -117,15 +123,17 @@ impl<'a> Listener<'a> {
             false => (&port.klipper.cluster_ips, port.destination_port),
         };
         let upstream = |family: Family| {
-            if cluster_ips.is_empty() {
-                let families = &inputs.asked.forwarding;
-                let served =
-                    families.contains(&family) || (families.is_empty() && family == Family::IPv4);
-                return served.then(|| Upstream::Name(inputs.host_name(&inputs.asked.owner.name)));
+            if let Some(address) =
+                cluster_ips.iter().find(|address| Family::of(**address) == family)
+            {
+                return Some(Upstream::ClusterIp(SocketAddr::new(*address, target_port)));
             }
-            let address: &IpAddr =
-                cluster_ips.iter().find(|address| Family::of(**address) == family)?;
-            Some(Upstream::ClusterIp(SocketAddr::new(*address, target_port)))
+            // No lookup has worked, or none since the Service gained this family.
+            let families = &inputs.asked.forwarding;
+            let unknown = families.is_empty() && cluster_ips.is_empty();
+            let served = families.contains(&family) || (unknown && family == Family::IPv4);
+            (served && port.is_local())
+                .then(|| Upstream::Name(inputs.host_name(&inputs.asked.owner.name)))
         };
         let path = |family: Family| {
             let allowed =

@@ -185,10 +185,16 @@ impl Dns {
                 format!("--addn-hosts={}/hosts", folder.path().display()),
             ])
             .args(aliases.iter().map(|alias| format!("--cname={alias}")))
+            .arg("--log-queries")
+            .stderr(fs::File::create(folder.path().join("log")).unwrap())
             .spawn()
             .unwrap();
         eventually("dnsmasq listens", || is_bound("udp", 53));
         Self { process, folder }
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
     }
 
     pub fn set_hosts(&self, hosts: &str) {

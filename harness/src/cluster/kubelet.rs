@@ -140,6 +140,11 @@ fn program(
     }
 }
 
+/// One of klipper-lb's lists, with commas or spaces.
+pub(crate) fn list<T: std::str::FromStr>(text: &str) -> Vec<T> {
+    text.split([',', ' ']).filter_map(|item| item.parse().ok()).collect()
+}
+
 fn sysctl<'a>(spec: &'a PodSpec, name: &str) -> Option<&'a str> {
     spec.security_context
         .as_ref()?
@@ -177,9 +182,6 @@ fn klipper(
     let variable =
         |name: &str| container.env.iter().flatten().find(|variable| variable.name == name);
     let value = |name: &str| variable(name).and_then(|variable| variable.value.as_deref());
-    fn list<T: std::str::FromStr>(text: &str) -> Vec<T> {
-        text.split([',', ' ']).filter_map(|item| item.parse().ok()).collect()
-    }
     if variable("DEST_IPS").is_none() {
         return Ok(Program::Idle);
     }

@@ -134,7 +134,9 @@ impl Cluster {
         let (enabled, label) = (self.has_enablelb_node(), distribution.label("nodeselector"));
         let objects = self.store().daemon_sets.values().map(|stored| &stored.json);
         let stale: Vec<Value> = objects
-            .filter(|object| object["metadata"]["labels"][&label] == (!enabled).to_string())
+            .filter(|object| {
+                object["metadata"]["labels"][&label] == if enabled { "false" } else { "true" }
+            })
             .cloned()
             .collect();
         for mut object in stale {

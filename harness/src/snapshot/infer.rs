@@ -4,15 +4,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use k8s_openapi::api::apps::v1::DaemonSet;
-use serde_json::Value;
 
+use super::stored::{klipper_image, service_of};
 use super::{Snapshot, owner_of};
-use crate::cluster::{Distribution, Flavor, Template, k3s_apply};
-use crate::objects::{self, Endpoints, Key, Node, Pod, Service, Typed};
+use crate::cluster::{Distribution, Flavor, Template};
+use crate::objects::{Endpoints, Key, Node, Pod, Service, Typed};
 use crate::text::{count, some_of};
 
 impl Snapshot {
     pub(super) fn infer(&mut self, namespace: &str) {
+        self.infer_services();
         self.flavor = self.infer_flavor(namespace);
         if self.nodes.is_empty() {
             self.infer_nodes();
@@ -31,15 +32,44 @@ impl Snapshot {
                 count(starting, "svclb pod")
             ));
         }
-        let services: BTreeSet<Key> = self.services.iter().map(Service::key).collect();
-        let orphans: BTreeSet<&Key> =
-            self.owned.keys().filter(|service| !services.contains(service)).collect();
-        if !orphans.is_empty() {
-            let orphans = some_of(orphans, 5);
+        let turned_off = |node: &Node| {
+            node.args.windows(2).any(|pair| {
+                pair[0] == "--disable" && pair[1].split(',').any(|it| it == "servicelb")
+            })
+        };
+        let flags = [
+            (
+                self.nodes.iter().any(turned_off),
+                "ServiceLB runs, although a node was started with --disable servicelb. If it does not, only the Services' labels change.",
+            ),
+            (
+                self.nodes
+                    .iter()
+                    .flat_map(|node| &node.args)
+                    .any(|arg| arg == "--disable-kube-proxy"),
+                "kube-proxy runs, although a node was started with --disable-kube-proxy. Whatever replaces it is not modelled.",
+            ),
+        ];
+        self.assumptions
+            .extend(flags.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()));
+    }
+
+    /// The policy rewrites a DaemonSet whether or not its Service is in the input.
+    fn infer_services(&mut self) {
+        let given: BTreeSet<Key> = self.services.iter().map(Service::key).collect();
+        let orphans: BTreeMap<&Key, &usize> =
+            self.owned.iter().filter(|(key, _)| !given.contains(key)).collect();
+        let inferred: Vec<Service> = orphans
+            .into_iter()
+            .filter_map(|(key, index)| service_of(key, &self.daemon_sets[*index]))
+            .collect();
+        if !inferred.is_empty() {
+            let names = some_of(inferred.iter().map(Service::key), 5);
             self.assumptions.push(format!(
-                "A DaemonSet whose Service is not in the input only holds its ports: {orphans}."
+                "A Service that is not in the input is as its DaemonSet shows it: {names}."
             ));
         }
+        self.services.extend(inferred);
     }
 
     fn balancers(&self) -> impl Iterator<Item = &Service> {
@@ -132,10 +162,9 @@ impl Snapshot {
             .filter_map(|entry| entry.ip.as_ref()?.parse::<IpAddr>().ok());
         let mut listed: BTreeSet<IpAddr> =
             listed.filter(|address| !address.is_loopback()).collect();
-        // Where pods show the nodes' addresses, other ones in the status are ExternalIPs of unknown nodes.
-        if named.values().any(|addresses| !addresses.is_empty()) {
-            listed.clear();
-        }
+        // Where pods show the nodes' own addresses, any others in the status are ExternalIPs.
+        let are_external = named.values().any(|addresses| !addresses.is_empty());
+        named.values().flatten().for_each(|address| _ = listed.remove(address));
         let (ipv4, ipv6): (Vec<IpAddr>, Vec<IpAddr>) =
             listed.into_iter().partition(IpAddr::is_ipv4);
         let mut nodes: Vec<Node> = named
@@ -151,7 +180,8 @@ impl Snapshot {
             }
         }
         for (index, node) in nodes.iter_mut().enumerate() {
-            node.internal.extend(ipv4.get(index).into_iter().chain(ipv6.get(index)));
+            let addresses = if are_external { &mut node.external } else { &mut node.internal };
+            addresses.extend(ipv4.get(index).into_iter().chain(ipv6.get(index)));
         }
         self.assumptions.push(format!(
             "The input has no Nodes, so these are all: {}.",
@@ -246,21 +276,4 @@ impl Snapshot {
             self.endpoints.extend(services);
         }
     }
-}
-
-/// klipper-lb's image: as it runs, as k3s last applied it, or as the policy recorded it.
-fn klipper_image(daemon_set: &Typed<DaemonSet>) -> Option<String> {
-    let applied = || {
-        let applied = k3s_apply::last_applied(&daemon_set.json)?;
-        let image = applied["spec"]["template"]["spec"]["containers"][0]["image"].as_str()?;
-        (image.len() < k3s_apply::MAX_STRING_BYTES).then(|| image.to_owned())
-    };
-    let recorded = || {
-        let record: Value = serde_json::from_str(
-            daemon_set.metadata.annotations.as_ref()?.get("svclb-policy/original")?,
-        )
-        .ok()?;
-        record["containers"][0]["original"]["image"].as_str().map(String::from)
-    };
-    objects::klipper_image(&Template::of(daemon_set).spec).or_else(applied).or_else(recorded)
 }

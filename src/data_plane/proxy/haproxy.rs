@@ -80,13 +80,13 @@ fn config(listener: &Listener<'_>, health_port: Option<Port>) -> String {
 }
 
 fn global(text: &mut Text, listener: &Listener<'_>, has_health: bool) {
-    let spare = if has_health { HEALTH_CONNECTIONS } else { 0 };
+    let mut connections = listener.inputs.settings.max_connections;
+    if has_health {
+        // Each family then has its own limit, and no mix of the two can reach this one.
+        connections = connections * listener.paths.len() as u32 + HEALTH_CONNECTIONS;
+    }
     // Left alone, HAProxy sizes itself from the container's file limit and the node's cores.
-    emit!(
-        text,
-        "global\n  maxconn {}\n  nbthread 2",
-        listener.inputs.settings.max_connections + spare
-    );
+    emit!(text, "global\n  maxconn {connections}\n  nbthread 2");
     // Where the file limit is low, fewer connections are better than none.
     emit!(
         text,
@@ -155,7 +155,7 @@ fn listen(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>, http: Optio
         );
     }
     if let Some(http) = http {
-        http.rules(text, listener, family);
+        http.rules(text, listener, path.family);
     }
     let header = match listener.inputs.choice.proxy_protocol.iter().find(|(it, _)| *it == port) {
         Some((_, ProxyProtocol::V1)) => " send-proxy",

@@ -10,6 +10,9 @@ use crate::settings::Images;
 /// forgotten the client anyway.
 const MAX_SESSION_SECONDS: u32 = 120;
 
+/// DNS and NTP.
+const QUESTION_AND_ANSWER: [u16; 2] = [53, 123];
+
 pub struct Nginx;
 
 impl Proxy for Nginx {
@@ -85,8 +88,8 @@ fn server(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>) {
     );
     // The default of 16k cuts larger datagrams short.
     emit!(text, "    proxy_buffer_size 64k;");
-    if port.get() == 53 {
-        // Every DNS query comes from a new port, and would hold a session until the timeout.
+    if QUESTION_AND_ANSWER.contains(&port.get()) {
+        // Every question comes from a new port, and would hold a session until the timeout.
         emit!(text, "    proxy_responses 1;");
     }
     emit!(text, "  }}");

@@ -4,7 +4,7 @@ use super::{acl, family_name};
 use crate::annotations::{Route, Routes};
 use crate::data_plane::proxy::{Listener, Text, emit};
 use crate::names::Keyword;
-use crate::net::Port;
+use crate::net::{Family, Port};
 
 /// How many endpoints of a headless Service a route balances over.
 const MAX_ENDPOINTS: u32 = 32;
@@ -32,10 +32,10 @@ impl<'a> Http<'a> {
     }
 
     pub fn resolves_names(self) -> bool {
-        matches!(self, Self::Forward(routes) if !routes.is_empty())
+        matches!(self, Self::Forward(routes) if !routes.named.is_empty())
     }
 
-    pub fn rules(self, text: &mut Text, listener: &Listener<'_>, family: &str) {
+    pub fn rules(self, text: &mut Text, listener: &Listener<'_>, family: Family) {
         match self {
             Self::Redirect(port) => redirect(text, port),
             Self::Forward(routes) => {
@@ -76,7 +76,7 @@ fn backend_name(index: usize, route: &Route) -> String {
 }
 
 /// Named prefixes first, then `*`, then the root. What is left goes to the section's own server.
-fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, family: &str) {
+fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, family: Family) {
     let mut root = None;
     for (index, route) in routes.named.iter().enumerate() {
         let backend = backend_name(index, route);
@@ -90,13 +90,19 @@ fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, fam
     }
     if routes.wildcard {
         let suffix = listener.inputs.host_name("");
+        // An address of a family that `routeCidrs` lacks could only be refused.
+        let cidrs = &listener.inputs.settings.route_cidrs;
+        let mut covered = cidrs.iter().map(|cidr| Family::of(cidr.addr()));
+        let family = family_name(
+            covered.clone().find(|it| *it == family).or(covered.next()).unwrap_or(family),
+        );
         emit!(
             text,
             "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} {{ path_reg '{SERVICE_SEGMENT}' }}"
         );
         emit!(
             text,
-            "  http-request do-resolve(txn.address,cluster,{family}) var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
+            "  http-request do-resolve(txn.address,per_request,{family}) var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
         );
         emit!(text, "  use_backend any_service if {{ var(txn.address) -m found }}");
     }
@@ -136,6 +142,9 @@ fn route_backend(text: &mut Text, listener: &Listener<'_>, index: usize, route: 
 
 fn wildcard_backend(text: &mut Text, listener: &Listener<'_>) {
     let cidrs = &listener.inputs.settings.route_cidrs;
+    // Most first segments name no Service, and each retry would hold such a request for a second.
+    emit!(text, "\nresolvers per_request\n  parse-resolv-conf\n  accepted_payload_size 8192");
+    emit!(text, "  resolve_retries 1\n  hold valid 2s");
     emit!(text, "\nbackend any_service");
     acl(text, "in_cluster var(txn.address) -m ip", cidrs);
     emit!(text, "  http-request deny{}", if cidrs.is_empty() { "" } else { " unless in_cluster" });

@@ -1,0 +1,65 @@
+//! What a stored svclb DaemonSet tells, also after the policy has rewritten it.
+
+use ipnet::IpNet;
+use k8s_openapi::api::apps::v1::DaemonSet;
+use serde_json::{Value, json};
+
+use crate::cluster::kubelet::list;
+use crate::cluster::{Template, k3s_apply, validation};
+use crate::objects::{self, Key, Service, Typed};
+
+/// The policy's record, or `null`.
+fn record(daemon_set: &Typed<DaemonSet>) -> Value {
+    let text = daemon_set.json["metadata"]["annotations"]["svclb-policy/original"].as_str();
+    text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+}
+
+/// klipper-lb's image: as it runs, as k3s last applied it, or as the policy recorded it.
+pub fn klipper_image(daemon_set: &Typed<DaemonSet>) -> Option<String> {
+    let applied = || {
+        let applied = k3s_apply::last_applied(&daemon_set.json)?;
+        let image = applied["spec"]["template"]["spec"]["containers"][0]["image"].as_str()?;
+        (image.len() < k3s_apply::MAX_STRING_BYTES).then(|| image.to_owned())
+    };
+    let recorded =
+        || record(daemon_set)["containers"][0]["original"]["image"].as_str().map(String::from);
+    objects::klipper_image(&Template::of(daemon_set).spec).or_else(applied).or_else(recorded)
+}
+
+/// The Service that k3s would write this DaemonSet for.
+pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
+    let (template, record) = (Template::of(daemon_set), record(daemon_set));
+    let original = &record["containers"][0]["original"];
+    let variable = |name: &str| {
+        template
+            .spec
+            .containers
+            .iter()
+            .flat_map(|it| it.env.iter().flatten())
+            .find(|it| it.name == name)
+    };
+    let cluster_ips = variable("DEST_IPS")
+        .map_or(original["destination"]["value"].as_str(), |it| it.value.as_deref());
+    let ranges =
+        variable("SRC_RANGES").map_or(original["sourceRanges"].as_str(), |it| it.value.as_deref());
+    let mut ranges: Vec<IpNet> = list(ranges.unwrap_or_default());
+    if ranges.iter().all(|range| range.prefix_len() == 0) {
+        ranges.clear();
+    }
+    let recorded = record["service"]["annotations"].as_object().into_iter().flatten();
+    let annotations: Value =
+        recorded.map(|(key, value)| (format!("svclb-policy/{key}"), value.clone())).collect();
+    let service = Service::new(json!({
+        "kind": "Service",
+        "metadata": {"namespace": key.namespace, "name": key.name, "annotations": annotations},
+        "spec": {
+            "type": "LoadBalancer",
+            "ports": template.host_ports,
+            "externalTrafficPolicy": if cluster_ips.is_some() { "Cluster" } else { "Local" },
+            "clusterIPs": cluster_ips.map_or(record["service"]["clusterIPs"].clone(), |text| json!(list::<String>(text))),
+            "healthCheckNodePort": record["service"]["healthCheckNodePort"],
+            "loadBalancerSourceRanges": ranges,
+        },
+    }));
+    service.ok().filter(|service| validation::service(service).is_ok())
+}
