@@ -17,7 +17,7 @@ use crate::annotations::{Choice, Context, Problem};
 use crate::data_plane::{self, Inputs, Pod};
 use crate::json::{Object, Shape};
 use crate::lookup::{self, Host};
-use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS, TrafficPolicy};
+use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS};
 use crate::request::Request;
 use crate::response::Response;
 use crate::settings::Settings;
@@ -113,9 +113,8 @@ fn rewrite<'a>(
 
     let found = lookup::service(host, &asked.owner.namespace, &asked.owner.name);
     let facts = found.as_deref().and_then(ServiceFacts::parse);
-    let mut facts = facts.or_else(|| stored.as_ref()?.service.clone()).unwrap_or_default();
-    // The port is given up with policy Local. Remembered, it could later be another Service's.
-    facts.health_check_node_port.take_if(|_| asked.traffic_policy() != TrafficPolicy::Local);
+    let facts = facts.or_else(|| stored.as_ref()?.service.clone()).unwrap_or_default();
+    let facts = facts.still_true_of(&asked);
     let context = Context {
         settings,
         namespace: asked.owner.namespace.as_str(),

@@ -217,6 +217,23 @@ fn somebody_elses_mount_is_not_doubled(#[case] folder: &str, #[case] image: &str
     assert_eq!(images(&found)[1], image);
 }
 
+#[rstest]
+fn a_cluster_ip_is_forgotten_with_its_family(#[values(web(), local())] single: Value) {
+    let dual = |ipv6: &str| {
+        merged(
+            local(),
+            json!({"spec": {"clusterIPs": ["10.43.0.80", ipv6], "ipFamilies": ["IPv4", "IPv6"]}}),
+        )
+    };
+    let narrowed = admit(
+        &json!({}),
+        &applied(&single, Some(&created(&json!({}), &dual("fd00:43::80")))),
+        None,
+    );
+    let widened = admit(&json!({}), &applied(&dual("fd00:43::81"), Some(&narrowed)), None);
+    assert!(!widened.to_string().contains("fd00:43::80"));
+}
+
 #[test]
 fn a_health_check_port_is_forgotten_with_policy_local() {
     let cluster = admit(&json!({}), &applied(&web(), Some(&created(&json!({}), &local()))), None);
@@ -262,6 +279,16 @@ fn order_and_separator_of_lists_make_no_difference() {
     assert_same(
         pod_spec(&spaced),
         pod_spec(&admit(&json!({"dataPlane": "klipper"}), &rewritten, None)),
+    );
+}
+
+#[test]
+fn each_container_keeps_its_own_spelling_of_the_ranges() {
+    let mut given = recorded("daemonset-create-cluster")["object"].take();
+    given["spec"]["template"]["spec"]["containers"][0]["env"][1]["value"] = "5.0.0.0/0".into();
+    assert_same(
+        &given,
+        &admit(&json!({"exclude": ["*/*"]}), &admit(&json!({}), &given, None), None),
     );
 }
 

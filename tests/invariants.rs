@@ -326,6 +326,17 @@ proptest! {
     }
 }
 
+#[test]
+fn no_rule_follows_one_that_refuses_everyone() {
+    let spec = json!({"externalTrafficPolicy": "Local", "healthCheckNodePort": 32000, "loadBalancerSourceRanges": ["::/0"]});
+    let service =
+        annotated(service(json!({"spec": spec})), &[("http-ports", "80"), ("routes", "*")]);
+    assert_haproxy_accepts(config(
+        &created(&json!({"routeNamespaces": ["*"], "routeCidrs": []}), &service),
+        "lb-tcp-80",
+    ));
+}
+
 fn assert_haproxy_accepts(text: &str) {
     let file = tempfile::NamedTempFile::new().unwrap();
     // The machine's own resolv.conf is none of this test's business.

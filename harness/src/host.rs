@@ -12,7 +12,7 @@ use kubewarden_policy_sdk::settings::SettingsValidationResponse;
 use serde::Serialize;
 use serde_json::Value;
 
-pub use self::lookups::{Lookups, NoAccess, Objects, Selector};
+pub use self::lookups::{ListCache, Lookups, NoAccess, Objects, Selector};
 pub use self::response::{AdmissionResponse, Status};
 pub use self::wasm::Module;
 

@@ -127,13 +127,10 @@ impl<'a> Tracer<'a> {
         let is_vip = self.vips.contains(&way.arrives_at);
         let firewalled =
             is_vip && !self.source_ranges.is_empty() && !within(&self.source_ranges, way.source);
-        let by_kube_proxy =
-            (is_vip || self.external_ips.contains(&way.arrives_at)).then(|| match () {
-                () if firewalled => Err(Outcome::Dropped),
-                () if !self.has_endpoints() => Err(Outcome::Refused),
-                () if !self.may_serve(way.node) => Err(Outcome::Dropped),
-                () => Ok(if self.service.is_local() { Source::Client } else { Source::Node }),
-            });
+        let is_taken = is_vip || self.external_ips.contains(&way.arrives_at);
+        let by_kube_proxy = is_taken.then(|| {
+            if firewalled { Err(Outcome::Dropped) } else { self.via_kube_proxy(way.node) }
+        });
         let kube_proxy_first = match self.kube_proxy {
             // It rejects in the filter table, and by then the hostPort has rewritten the packet.
             KubeProxy::Iptables => matches!(by_kube_proxy, Some(Ok(_))),
@@ -237,13 +234,24 @@ impl<'a> Tracer<'a> {
 
     fn via_cluster_ip(&self, node: NodeId, is_own: bool) -> Result<Source, Outcome> {
         let stays_on_node = self.service.spec().internal_traffic_policy.as_deref() == Some("Local");
-        match () {
-            () if !is_own => Err(Outcome::Dropped),
-            () if !self.has_endpoints() => Err(Outcome::Refused),
-            () if stays_on_node && !self.cluster.store().has_endpoint_on(&self.key, node) => {
-                Err(Outcome::Dropped)
-            }
-            () => Ok(Source::Pod),
+        if !is_own {
+            Err(Outcome::Dropped)
+        } else if !self.has_endpoints() {
+            Err(Outcome::Refused)
+        } else if stays_on_node && !self.cluster.store().has_endpoint_on(&self.key, node) {
+            Err(Outcome::Dropped)
+        } else {
+            Ok(Source::Pod)
+        }
+    }
+
+    fn via_kube_proxy(&self, node: NodeId) -> Result<Source, Outcome> {
+        if !self.has_endpoints() {
+            Err(Outcome::Refused)
+        } else if !self.may_serve(node) {
+            Err(Outcome::Dropped)
+        } else {
+            Ok(if self.service.is_local() { Source::Client } else { Source::Node })
         }
     }
 }

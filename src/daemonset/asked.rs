@@ -129,11 +129,11 @@ fn container_ports<'a>(container: &'a Object<'_>, key: &'a str) -> impl Iterator
 struct Reader<'a> {
     record: Option<&'a Record>,
     /// Containers differ only in their port, so a long list of ranges is parsed once.
-    last: Option<(Original, Rc<Klipper>)>,
+    last: Option<(Original, Option<&'a Original>, Rc<Klipper>)>,
     used_record: bool,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
     fn port(
         &mut self,
         container: &Object<'_>,
@@ -144,15 +144,19 @@ impl Reader<'_> {
         if !container_ports(container, "hostPort").any(|port| port == number) {
             return Err(format!("there is no hostPort {number}"));
         }
+        let recorded = self.record.and_then(|record| record.container(name));
+        let earlier = recorded.map(|(group, _)| &group.original);
         let (klipper, destination_port) = match Original::read(container, protocol, number)? {
-            Some((original, destination_port)) => (self.understand(&original)?, destination_port),
+            Some((original, destination_port)) => {
+                (self.understand(&original, earlier)?, destination_port)
+            }
             None => {
-                let (group, destination_port) = self.record.and_then(|record| record.container(name)).ok_or(
+                let (group, destination_port) = recorded.ok_or(
                     "klipper-lb's env is gone and no record holds it: change any annotation of the \
                      Service, and k3s writes it again",
                 )?;
                 self.used_record = true;
-                (self.understand(&group.original)?, destination_port)
+                (self.understand(&group.original, None)?, destination_port)
             }
         };
         let other_mounts = (container.children("volumeMounts"))
@@ -169,14 +173,21 @@ impl Reader<'_> {
         })
     }
 
-    fn understand(&mut self, original: &Original) -> Result<Rc<Klipper>, String> {
-        if let Some((_, klipper)) = self.last.as_ref().filter(|(last, _)| last == original) {
+    /// `earlier` is what the record says of the same container.
+    fn understand(
+        &mut self,
+        original: &Original,
+        earlier: Option<&'a Original>,
+    ) -> Result<Rc<Klipper>, String> {
+        if let Some((.., klipper)) =
+            self.last.as_ref().filter(|last| last.0 == *original && last.1 == earlier)
+        {
             return Ok(Rc::clone(klipper));
         }
         let mut klipper = Klipper::new(original.clone())?;
-        if let Some(earlier) = self.record.and_then(|record| record.containers.first()) {
-            klipper.keep_order_of(&earlier.original);
+        if let Some(earlier) = earlier {
+            klipper.keep_order_of(earlier);
         }
-        Ok(Rc::clone(&self.last.insert((original.clone(), Rc::new(klipper))).1))
+        Ok(Rc::clone(&self.last.insert((original.clone(), earlier, Rc::new(klipper))).2))
     }
 }

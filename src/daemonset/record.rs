@@ -10,10 +10,11 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::asked::AskedPort;
+use super::asked::{Asked, AskedPort};
 use super::klipper::Original;
 use crate::annotations::{self, Annotations};
 use crate::json::{Json, Object, Shape};
+use crate::names::TrafficPolicy;
 use crate::net::{Family, Port, to_port};
 use crate::service;
 
@@ -162,6 +163,18 @@ impl ServiceFacts {
             cluster_ips: service::cluster_ips_of(&service),
             health_check_node_port: health_port.and_then(to_port),
         })
+    }
+
+    /// Forgets what the DaemonSet shows that the Service has given up. Remembered through failing
+    /// lookups, such an address or port could by then be another Service's.
+    pub fn still_true_of(mut self, asked: &Asked) -> Self {
+        if asked.traffic_policy() == TrafficPolicy::Cluster {
+            self.health_check_node_port = None;
+            self.cluster_ips.retain(|address| asked.ports[0].klipper.cluster_ips.contains(address));
+        } else if !asked.forwarding.is_empty() {
+            self.cluster_ips.retain(|address| asked.forwarding.contains(&Family::of(*address)));
+        }
+        self
     }
 
     /// Leaves out the annotations that can never be valid, whatever their size or content.

@@ -33,10 +33,10 @@ pub fn module() -> Arc<Module> {
     MODULE.clone()
 }
 
-/// The command, which Cargo builds beside the tests when it is given `--workspace`.
+/// The command, which `make` builds along with the module.
 pub fn svclb() -> PathBuf {
-    let command = std::env::current_exe().unwrap().parent().unwrap().with_file_name("svclb");
-    assert!(command.exists(), "{} is missing: run make test", command.display());
+    let command = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("release/svclb");
+    assert!(command.exists(), "{} is missing: run make first", command.display());
     command
 }
 

@@ -118,7 +118,9 @@ impl ApiServer {
     }
 
     pub(super) fn store_mut(&mut self) -> &mut Store {
-        Arc::make_mut(&mut self.store)
+        let store = Arc::make_mut(&mut self.store);
+        store.pod_lists = Arc::default();
+        store
     }
 
     pub(super) fn take_admissions(&mut self) -> Vec<Admission> {
@@ -177,7 +179,8 @@ impl ApiServer {
         } else if old.as_ref().is_some_and(|old| old.json == service.json) {
             return Ok(());
         } else {
-            self.store_mut().services.insert(key.clone(), Arc::new(service));
+            // Not `store_mut`: the lists of pods still hold.
+            Arc::make_mut(&mut self.store).services.insert(key.clone(), Arc::new(service));
         }
         self.changes.push(Change::Service { key: key.clone(), old });
         Ok(())

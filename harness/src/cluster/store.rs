@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::api::core::v1::{PodSpec, PodTemplateSpec};
+use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec};
 use serde_json::{Value, json};
 
 use super::Distribution;
 use super::kubelet::{self, Program};
-use crate::host::{Lookups, Selector};
+use crate::host::{ListCache, Lookups, Selector};
 use crate::objects::{Endpoints, Key, Labels, Node, Port, Service, Typed};
 
 /// An index into [`Store::nodes`].
@@ -34,6 +34,7 @@ pub struct Store {
     pub pods: BTreeMap<PodId, Pod>,
     pub(super) node_ids: HashMap<String, NodeId>,
     pub(super) host_ports: HashMap<(NodeId, Port), PodId>,
+    pub(super) pod_lists: Arc<ListCache>,
 }
 
 impl Store {
@@ -166,6 +167,10 @@ impl Template {
 }
 
 impl Lookups for Store {
+    fn list_cache(&self) -> Option<&ListCache> {
+        Some(&self.pod_lists)
+    }
+
     fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {
         ensure!(kind == "Service", "the model cannot get a {kind}");
         let service = self.services.get(&Key::new(namespace, name));
@@ -180,11 +185,14 @@ impl Lookups for Store {
             pod.key.namespace == namespace
                 && selector.matches(|key| pod.template.labels.get(key).map(String::as_str))
         };
+        // A list can be long, so only what tells one kind of pod from another is written out.
+        let container =
+            |it: &Container| json!({"name": it.name, "image": it.image, "command": it.command});
         let render = |pod: &Pod| {
             let ready = if pod.state == PodState::Ready { "True" } else { "False" };
             json!({
                 "metadata": {"name": pod.key.name, "namespace": namespace, "labels": pod.template.labels},
-                "spec": pod.template.spec,
+                "spec": {"containers": pod.template.spec.containers.iter().map(container).collect::<Value>()},
                 "status": {"conditions": [{"type": "Ready", "status": ready}]},
             })
         };

@@ -2,6 +2,9 @@
 //! policy-server would not understand fails here too.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, bail};
 use kubewarden_policy_sdk::host_capabilities::kubernetes::{
@@ -16,6 +19,24 @@ pub trait Lookups: Send + Sync {
 
     /// The objects of a namespace whose labels match.
     fn list(&self, kind: &str, namespace: &str, selector: &Selector) -> Result<Vec<Value>>;
+
+    /// Where answers to list queries may be kept, by their query, as policy-server's watches keep them.
+    fn list_cache(&self) -> Option<&ListCache> {
+        None
+    }
+}
+
+/// Answers to list queries. Its owner drops it when the listed objects change.
+#[derive(Default)]
+pub struct ListCache(Mutex<HashMap<Vec<u8>, Vec<u8>>>);
+
+impl ListCache {
+    fn get_or_list(&self, query: &[u8], list: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        Ok(match self.0.lock().expect("listing does not panic").entry(query.to_vec()) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(place) => place.insert(list()?).clone(),
+        })
+    }
 }
 
 /// Fails every lookup, as a policy-server without the grant does.
@@ -98,21 +119,25 @@ pub fn answer(lookups: &dyn Lookups, operation: &str, query: &[u8]) -> Result<Ve
             let namespace = query.namespace.context("no namespace")?;
             Ok(serde_json::to_vec(&lookups.get(&query.kind, &namespace, &query.name)?)?)
         }
-        "list_resources_by_namespace" => {
-            let query: ListResourcesByNamespaceRequest = serde_json::from_slice(query)?;
-            let selector = Selector::parse(query.label_selector.as_deref().unwrap_or_default())?;
-            let mut items = lookups.list(&query.kind, &query.namespace, &selector)?;
-            if let Some(masks) = &query.field_masks {
-                let masks: Vec<&str> =
-                    masks.iter().map(String::as_str).chain(["metadata"]).collect();
-                items.iter_mut().for_each(|item| prune(item, &masks));
-            }
-            let mut list = json!({"apiVersion": query.api_version, "kind": format!("{}List", query.kind), "metadata": {}});
-            list["items"] = items.into();
-            Ok(serde_json::to_vec(&list)?)
-        }
+        "list_resources_by_namespace" => match lookups.list_cache() {
+            Some(cache) => cache.get_or_list(query, || list(lookups, query)),
+            None => list(lookups, query),
+        },
         _ => bail!("unknown operation {operation}"),
     }
+}
+
+fn list(lookups: &dyn Lookups, query: &[u8]) -> Result<Vec<u8>> {
+    let query: ListResourcesByNamespaceRequest = serde_json::from_slice(query)?;
+    let selector = Selector::parse(query.label_selector.as_deref().unwrap_or_default())?;
+    let mut items = lookups.list(&query.kind, &query.namespace, &selector)?;
+    if let Some(masks) = &query.field_masks {
+        let masks: Vec<&str> = masks.iter().map(String::as_str).chain(["metadata"]).collect();
+        items.iter_mut().for_each(|item| prune(item, &masks));
+    }
+    let mut list = json!({"apiVersion": query.api_version, "kind": format!("{}List", query.kind), "metadata": {}});
+    list["items"] = items.into();
+    Ok(serde_json::to_vec(&list)?)
 }
 
 /// Keeps only the dotted paths in `masks`. A path passes through lists.

@@ -140,13 +140,13 @@ fn listen(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>, http: Optio
         Family::IPv6 => emit!(text, "  bind [::]:{port} v6only"),
     }
     emit!(text, "  option {}", if http.is_some() { "httplog" } else { "tcplog" });
-    if let Some(ranges) = path.allowed {
-        acl(text, "allowed src", ranges);
-        emit!(
-            text,
-            "  tcp-request connection reject{}",
-            if ranges.is_empty() { "" } else { " unless allowed" }
-        );
+    match path.allowed {
+        Some([]) => return emit!(text, "  tcp-request connection reject"),
+        Some(ranges) => {
+            acl(text, "allowed src", ranges);
+            emit!(text, "  tcp-request connection reject unless allowed");
+        }
+        None => {}
     }
     if listener.health_check_node_port.is_some() {
         emit!(

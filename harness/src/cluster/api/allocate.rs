@@ -116,6 +116,15 @@ impl Allocator {
                 None => self.address(*wanted == "IPv4"),
             };
         let addresses: Vec<IpAddr> = families.iter().map(&mut address).collect::<Result<_, _>>()?;
+        if old
+            .and_then(|old| old.cluster_ips().into_iter().next())
+            .is_some_and(|first| first != addresses[0])
+        {
+            return Err(Invalid::new(
+                "spec.clusterIPs",
+                "the first address and its family may not change",
+            ));
+        }
         spec["clusterIP"] = json!(addresses[0]);
         spec["clusterIPs"] = json!(addresses);
         spec["ipFamilies"] = json!(families);

@@ -146,8 +146,11 @@ fn wildcard_backend(text: &mut Text, listener: &Listener<'_>) {
     emit!(text, "\nresolvers per_request\n  parse-resolv-conf\n  accepted_payload_size 8192");
     emit!(text, "  resolve_retries 1\n  hold valid 2s");
     emit!(text, "\nbackend any_service");
+    if cidrs.is_empty() {
+        return emit!(text, "  http-request deny");
+    }
     acl(text, "in_cluster var(txn.address) -m ip", cidrs);
-    emit!(text, "  http-request deny{}", if cidrs.is_empty() { "" } else { " unless in_cluster" });
+    emit!(text, "  http-request deny unless in_cluster");
     emit!(text, "  http-request set-var(txn.port) int(80)");
     emit!(
         text,

@@ -1,0 +1,94 @@
+//! What the model keeps of a Node.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use k8s_openapi::api::core::v1 as core;
+
+use super::{Labels, parse};
+use crate::cluster::Distribution;
+use crate::input::Invalid;
+
+/// A Node.
+#[derive(Clone, Debug, Default)]
+pub struct Node {
+    /// Its name.
+    pub name: String,
+    /// Its labels.
+    pub labels: Labels,
+    /// Its InternalIPs. The first is `status.hostIP`.
+    pub internal: Vec<IpAddr>,
+    /// Its ExternalIPs.
+    pub external: Vec<IpAddr>,
+    /// Its taints.
+    pub taints: Vec<core::Taint>,
+    /// Whether its kubelet is away.
+    pub not_ready: bool,
+    /// The ranges of its pods.
+    pub pod_cidrs: Vec<IpNet>,
+    /// The kubelet's version, such as `v1.33.4+k3s1`.
+    pub version: String,
+    /// Which of the two left its command line on the node.
+    pub distribution: Option<Distribution>,
+    /// The words of the command line that k3s or RKE2 was started with, split at `=` too.
+    pub args: Vec<String>,
+}
+
+impl Node {
+    pub(super) fn new(node: core::Node) -> Result<Self, Invalid> {
+        let (spec, status) = (node.spec.unwrap_or_default(), node.status.unwrap_or_default());
+        let addresses = |kind: &str| {
+            let of_kind = status
+                .addresses
+                .iter()
+                .flatten()
+                .enumerate()
+                .filter(|(_, address)| address.type_ == kind);
+            of_kind
+                .map(|(index, it)| {
+                    parse(
+                        &it.address,
+                        &format!("status.addresses.{index}.address"),
+                        "an IP address",
+                    )
+                })
+                .collect::<Result<_, _>>()
+        };
+        let annotations = node.metadata.annotations.unwrap_or_default();
+        let args_of =
+            |it: Distribution| Some((it, annotations.get(&format!("{}.io/node-args", it.name()))?));
+        let (distribution, args) =
+            [Distribution::K3s, Distribution::Rke2].into_iter().find_map(args_of).unzip();
+        let args: Vec<String> =
+            args.and_then(|args| serde_json::from_str(args).ok()).unwrap_or_default();
+        Ok(Self {
+            name: node.metadata.name.unwrap_or_default(),
+            labels: node.metadata.labels.unwrap_or_default(),
+            internal: addresses("InternalIP")?,
+            external: addresses("ExternalIP")?,
+            taints: spec.taints.unwrap_or_default(),
+            not_ready: status
+                .conditions
+                .iter()
+                .flatten()
+                .any(|it| it.type_ == "Ready" && it.status != "True"),
+            pod_cidrs: spec
+                .pod_cidr
+                .iter()
+                .chain(spec.pod_cidrs.iter().flatten())
+                .filter_map(|cidr| cidr.parse().ok())
+                .collect(),
+            version: status.node_info.map(|info| info.kubelet_version).unwrap_or_default(),
+            distribution,
+            args: args.iter().flat_map(|arg| arg.split('=')).map(String::from).collect(),
+        })
+    }
+
+    /// The value of a flag in [`Self::args`], which may be a flag within a flag: `proxy-mode`.
+    pub fn arg(&self, flag: &str) -> Option<&str> {
+        self.args
+            .windows(2)
+            .rfind(|pair| pair[0].trim_start_matches('-') == flag)
+            .map(|pair| pair[1].as_str())
+    }
+}
