@@ -35,7 +35,7 @@ pub fn parse_name(name: &str) -> Option<(Protocol, Port)> {
 pub struct Original {
     pub image: String,
     pub capabilities: Vec<String>,
-    /// Absent before k3s 1.25.
+    /// Absent in releases of mid-2022.
     pub source_ranges: Option<String>,
     pub destination: Destination,
 }

@@ -76,7 +76,7 @@ impl Plan {
         page.line(
             Tone::Plain,
             format_args!(
-                "{all}: NET_ADMIN is removed from {freed}, and {rolling} roll out. kube-proxy: {}.",
+                "{all}: NET_ADMIN is removed from {freed}, and the pods of {rolling} are replaced. kube-proxy: {}.",
                 self.kube_proxy
             ),
         );
