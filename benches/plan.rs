@@ -26,26 +26,39 @@ fn write_dump(path: &Path, nodes: usize) {
     let address = |node: usize| format!("10.0.{}.{}", node / 250, node % 250 + 1);
     for node in 0..nodes {
         let addresses = json!([{"type": "InternalIP", "address": address(node)}]);
-        add(
-            json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": format!("node{node}")}, "status": {"addresses": addresses}}),
-        );
+        add(json!({
+            "apiVersion": "v1",
+            "kind": "Node",
+            "metadata": {"name": format!("node{node}")},
+            "status": {"addresses": addresses}
+        }));
     }
     let time = "2026-01-01T00:00:00Z";
-    let condition = |kind: &str| json!({"type": kind, "status": "True", "lastProbeTime": null, "lastTransitionTime": time});
+    let condition = |kind: &str| {
+        json!({
+            "type": kind,
+            "status": "True",
+            "lastProbeTime": null,
+            "lastTransitionTime": time
+        })
+    };
     let conditions =
         ["PodReadyToStartContainers", "Initialized", "Ready", "ContainersReady", "PodScheduled"]
             .map(condition);
     for index in 0..SERVICES {
         let ports = json!([{"port": 2000 + index}, {"port": 4000 + index}]);
-        let service = service(
-            json!({"metadata": {"name": format!("s{index}")}, "spec": {"clusterIPs": [format!("10.43.0.{}", index + 20)], "ports": ports}}),
-        );
+        let service = service(json!({
+            "metadata": {"name": format!("s{index}")},
+            "spec": {"clusterIPs": [format!("10.43.0.{}", index + 20)], "ports": ports}
+        }));
         let daemon_set = applied(&service, None);
         let name = daemon_set["metadata"]["name"].as_str().unwrap();
         let container = |it: &Value| {
             let id = "0123456789abcdef".repeat(4);
             json!({
-                "name": it["name"], "image": it["image"], "imageID": format!("docker.io/rancher/klipper-lb@sha256:{id}"),
+                "name": it["name"], "image": it["image"], "imageID": format!(
+                    "docker.io/rancher/klipper-lb@sha256:{id}"
+                ),
                 "containerID": format!("containerd://{id}"), "ready": true, "started": true, "restartCount": 0,
                 "lastState": {}, "state": {"running": {"startedAt": time}},
             })
@@ -57,16 +70,41 @@ fn write_dump(path: &Path, nodes: usize) {
             .map(container)
             .collect();
         for node in 0..nodes {
-            let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": name, "uid": "1", "controller": true});
-            let term = json!({"matchFields": [{"key": "metadata.name", "operator": "In", "values": [format!("node{node}")]}]});
+            let owner = json!({
+                "apiVersion": "apps/v1",
+                "kind": "DaemonSet",
+                "name": name,
+                "uid": "1",
+                "controller": true
+            });
+            let term = json!({"matchFields": [{
+                "key": "metadata.name",
+                "operator": "In",
+                "values": [format!("node{node}")]
+            }]});
             add(merged(
                 daemon_set["spec"]["template"].clone(),
                 json!({
                     "apiVersion": "v1",
                     "kind": "Pod",
-                    "metadata": {"name": format!("{name}-{node}"), "namespace": "kube-system", "creationTimestamp": time, "ownerReferences": [owner]},
-                    "spec": {"nodeName": format!("node{node}"), "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}}},
-                    "status": {"phase": "Running", "hostIP": address(node), "conditions": conditions, "containerStatuses": containers},
+                    "metadata": {
+                        "name": format!("{name}-{node}"),
+                        "namespace": "kube-system",
+                        "creationTimestamp": time,
+                        "ownerReferences": [owner]
+                    },
+                    "spec": {
+                        "nodeName": format!("node{node}"),
+                        "affinity": {"nodeAffinity": {
+                            "requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}
+                        }}
+                    },
+                    "status": {
+                        "phase": "Running",
+                        "hostIP": address(node),
+                        "conditions": conditions,
+                        "containerStatuses": containers
+                    },
                 }),
             ));
         }

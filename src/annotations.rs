@@ -210,7 +210,9 @@ impl Choice {
                 Err("the reserve data plane forwards nothing, so only VIP is allowed".into())
             }
             IpMode::Vip if self.needs_proxy => {
-                Err("another annotation needs all traffic to pass through the proxy, so only Proxy is allowed".into())
+                Err("another annotation needs all traffic to pass through the proxy, so only \
+                     Proxy is allowed"
+                    .into())
             }
             _ => {
                 self.ip_mode = ip_mode;

@@ -100,7 +100,8 @@ pub fn decide(inputs: &Inputs<'_>, warnings: &mut Vec<String>) -> Pod {
 pub fn too_large(asked: &Asked) -> String {
     let ports = asked.ports.len();
     format!(
-        "the Service keeps klipper-lb: with {ports} ports, the annotations would pass Kubernetes' limit of 256 KiB"
+        "the Service keeps klipper-lb: with {ports} ports, the annotations would pass \
+         Kubernetes' limit of 256 KiB"
     )
 }
 

@@ -62,16 +62,37 @@ fn large_list(last: &str) -> String {
 #[case::powershell(utf16(&format!("\u{feff}{}", WEB.replace('\n', "\r\n")), u16::to_le_bytes))]
 #[case::utf16_without_a_mark(utf16(WEB, u16::to_be_bytes))]
 #[case::helm(format!("---\n# Source: empty.yaml\n---\n# é\n{WEB}...\n---\n").into_bytes())]
-#[case::anchors("x: &p {port: 80}\nkind: Service\nmetadata: {name: web}\nspec: {type: LoadBalancer, ports: [{<<: *p}]}".into())]
+#[case::anchors(
+    "x: &p {port: 80}\nkind: Service\nmetadata: {name: web}\nspec: {type: LoadBalancer, ports: [{<<: *p}]}".into()
+)]
 #[case::repeated_key(WEB.replace("  type:", "  type: ClusterIP\n  type:").into_bytes())]
-#[case::unknown_kinds(format!("kind: Widget\nitems: 3\nspec: {{ports: .nan}}\n---\napiVersion: serving.knative.dev/v1\nkind: Service\n---\n{WEB}future: 1\n").into_bytes())]
-#[case::unset_helm_values(format!("kind: Pod\nmetadata: {{generateName: hook-}}\n---\n{}      protocol: ''\n", WEB.replace("spec:", "  annotations:\n    note:\nspec:")).into_bytes())]
+#[case::unknown_kinds(
+    format!(
+        "kind: Widget\nitems: 3\nspec: {{ports: .nan}}\n---\napiVersion: \
+         serving.knative.dev/v1\nkind: Service\n---\n{WEB}future: 1\n"
+    ).into_bytes()
+)]
+#[case::unset_helm_values(
+    format!(
+        "kind: Pod\nmetadata: {{generateName: hook-}}\n---\n{}      protocol: ''\n",
+        WEB.replace("spec:", "  annotations:\n    note:\nspec:")
+    ).into_bytes()
+)]
 #[case::json(format!("\u{feff}{:#}", web_json()).into_bytes())]
 #[case::json_stream(format!("{}\n{}", json!({"kind": "Secret"}), web_json()).into_bytes())]
-#[case::nested_lists(json!({"kind": "List", "items": [{"kind": "List", "items": [web_json()]}]}).to_string().into_bytes())]
-#[case::typed_list(json!({"kind": "ServiceList", "items": [merged(web_json(), json!({"kind": null, "apiVersion": null}))]}).to_string().into_bytes())]
+#[case::nested_lists(
+    json!({"kind": "List", "items": [{"kind": "List", "items": [web_json()]}]}).to_string().into_bytes()
+)]
+#[case::typed_list(
+    json!({
+        "kind": "ServiceList",
+        "items": [merged(web_json(), json!({"kind": null, "apiVersion": null}))]
+    }).to_string().into_bytes()
+)]
 #[case::large_list(large_list(WEB).into_bytes())]
-#[case::large_list_with_a_far_anchor(large_list(&format!("{WEB}x: *far")).replacen("&data", "&far", 1).into_bytes())]
+#[case::large_list_with_a_far_anchor(
+    large_list(&format!("{WEB}x: *far")).replacen("&data", "&far", 1).into_bytes()
+)]
 fn every_form_of_a_file_gives_the_same_plan(#[case] input: Vec<u8>) {
     let (clean, found) = (run("plan - -o json", WEB), run("plan - -o json", input));
     assert_mentions(&clean.out, &["default/web"]);
@@ -85,7 +106,10 @@ fn laughs() -> String {
 }
 
 #[rstest]
-#[case(format!("---\n---\nkind: Secret\n---\n{}", WEB.replace("80", "eighty")).into_bytes(), &["standard input, line 12", "Service web", "spec.ports[0].port", "eighty"])]
+#[case(
+    format!("---\n---\nkind: Secret\n---\n{}", WEB.replace("80", "eighty")).into_bytes(),
+    &["standard input, line 12", "Service web", "spec.ports[0].port", "eighty"]
+)]
 #[case(large_list(&WEB.replace("80", "0")).into_bytes(), &["line 1210", "1 to 65535"])]
 #[case(WEB.replace("LoadBalancer", "loadbalancer").into_bytes(), &["line 6", "LoadBalancer"])]
 #[case(WEB.replace("  ports:", "\tports:").into_bytes(), &["line 7"])]
@@ -227,7 +251,11 @@ fn the_json_plan_has_its_documented_fields() {
     );
     let closed = json!({
         "service": "shop/postgres", "node": "node2", "from": "node", "via": "localhost", "address": "127.0.0.1", "port": 5432, "protocol": "TCP",
-        "before": {"outcome": "served", "throughPod": true, "backendSees": "pod"}, "after": {"outcome": "refused", "throughPod": true}, "change": "closed",
+        "before": {
+            "outcome": "served",
+            "throughPod": true,
+            "backendSees": "pod"
+        }, "after": {"outcome": "refused", "throughPod": true}, "change": "closed",
     });
     assert_same(&closed, plan["paths"].as_array().unwrap().last().unwrap());
 }

@@ -20,9 +20,11 @@ fn local() -> Value {
 }
 
 fn mixed() -> Value {
-    service(
-        json!({"spec": {"ports": [{"port": 53}, {"port": 53, "protocol": "UDP"}, {"port": 3868, "protocol": "SCTP"}]}}),
-    )
+    service(json!({"spec": {"ports": [
+        {"port": 53},
+        {"port": 53, "protocol": "UDP"},
+        {"port": 3868, "protocol": "SCTP"}
+    ]}}))
 }
 
 fn images(daemon_set: &Value) -> Vec<&str> {
@@ -53,15 +55,28 @@ fn an_sctp_port_keeps_klipper_and_its_sysctls() {
         ]
     );
     assert_same(&pod_spec(&given)["containers"][2], &pod_spec(&found)["containers"][2]);
-    let sysctls = json!([{"name": "net.ipv4.ip_forward", "value": "1"}, {"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}]);
+    let sysctls = json!([
+        {"name": "net.ipv4.ip_forward", "value": "1"},
+        {"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}
+    ]);
     assert_same(&sysctls, &pod_spec(&found)["securityContext"]["sysctls"]);
     assert_mentions(warnings, &["lb-sctp-3868 keeps klipper-lb", "SCTP"]);
 }
 
 #[rstest]
 #[case(json!({}), ["r.example/rancher/klipper-lb:v1"; 2], "klipper", "images.haproxy")]
-#[case(json!({"images": {"haproxy": "r.example/ha:3"}}), ["r.example/ha:3", "r.example/rancher/klipper-lb:v1"], "proxy", "images.nginx")]
-#[case(json!({"dataPlane": "reserve"}), ["r.example/rancher/mirrored-library-busybox:1.36.1"; 2], "reserve", "")]
+#[case(
+    json!({"images": {"haproxy": "r.example/ha:3"}}),
+    ["r.example/ha:3", "r.example/rancher/klipper-lb:v1"],
+    "proxy",
+    "images.nginx"
+)]
+#[case(
+    json!({"dataPlane": "reserve"}),
+    ["r.example/rancher/mirrored-library-busybox:1.36.1"; 2],
+    "reserve",
+    ""
+)]
 fn a_private_registry_gets_no_image_that_it_may_lack(
     #[case] settings: Value,
     #[case] expected: [&str; 2],
@@ -405,10 +420,18 @@ fn what_looks_like_ours_and_makes_no_sense_is_left_with_a_warning(
 
 #[test]
 fn the_layout_before_mid_2022_is_left_with_a_warning() {
-    let container = json!({"name": "lb-port-80", "image": "rancher/klipper-lb:v0.3.4", "env": [{"name": "DEST_IP", "value": "10.43.0.80"}]});
+    let container = json!({
+        "name": "lb-port-80",
+        "image": "rancher/klipper-lb:v0.3.4",
+        "env": [{"name": "DEST_IP", "value": "10.43.0.80"}]
+    });
     let old = json!({
         "kind": "DaemonSet",
-        "metadata": {"name": "svclb-web", "namespace": "default", "labels": {"svccontroller.k3s.cattle.io/nodeselector": "false"}},
+        "metadata": {
+            "name": "svclb-web",
+            "namespace": "default",
+            "labels": {"svccontroller.k3s.cattle.io/nodeselector": "false"}
+        },
         "spec": {"template": {"spec": {"containers": [container]}}},
     });
     let response = review(&json!({}), &request(&old, None), None);
@@ -421,7 +444,9 @@ fn the_layout_before_mid_2022_is_left_with_a_warning() {
 #[case(b"null".to_vec())]
 #[case(b"\xff\xfe".to_vec())]
 #[case(br#"{"request": 7}"#.to_vec())]
-#[case(br#"{"request": {"kind": {"group": "example.com", "kind": "DaemonSet"}, "operation": "CREATE", "name": "svclb-x"}}"#.to_vec())]
+#[case(
+    br#"{"request": {"kind": {"group": "example.com", "kind": "DaemonSet"}, "operation": "CREATE", "name": "svclb-x"}}"#.to_vec()
+)]
 #[case(format!(r#"{{"request": {{"object": {}}}}}"#, "[".repeat(1 << 20)).into_bytes())]
 fn no_payload_is_a_trap(#[case] payload: Vec<u8>) {
     assert_eq!(

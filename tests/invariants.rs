@@ -17,7 +17,11 @@ use support::*;
 
 /// What other webhooks, and fields newer than this policy, may add to a DaemonSet.
 fn with_strangers(mut daemon_set: Value) -> Value {
-    let unknown = json!({"future": {"big": 18_446_744_073_709_551_615_u64, "text": "é\"\n", "list": [1.5, {}]}});
+    let unknown = json!({"future": {
+        "big": 18_446_744_073_709_551_615_u64,
+        "text": "é\"\n",
+        "list": [1.5, {}]
+    }});
     for place in [
         "",
         "/metadata",
@@ -29,7 +33,12 @@ fn with_strangers(mut daemon_set: Value) -> Value {
         json_patch::merge(daemon_set.pointer_mut(place).unwrap(), &unknown);
     }
     let spec = &mut daemon_set["spec"]["template"]["spec"];
-    let sidecar = json!({"name": "lb-metrics", "image": "m", "env": [{"name": "DEST_IPS", "value": "x"}], "securityContext": {"capabilities": {"add": ["NET_ADMIN"]}}});
+    let sidecar = json!({
+        "name": "lb-metrics",
+        "image": "m",
+        "env": [{"name": "DEST_IPS", "value": "x"}],
+        "securityContext": {"capabilities": {"add": ["NET_ADMIN"]}}
+    });
     spec["volumes"] = json!([{"name": "theirs", "emptyDir": {}}]);
     spec["securityContext"]["sysctls"]
         .as_array_mut()
@@ -185,18 +194,47 @@ proptest! {
     fn only_what_is_ours_changes(flavor in flavor(), moment in moment()) {
         let given = with_strangers(applied_by(&flavor, &moment.service, None, 0));
         let stored = moment.store(&given);
-        let ours = ["image", "command", "env", "resources", "securityContext", "volumeMounts", "readinessProbe", "livenessProbe"];
+        let ours = [
+            "image",
+            "command",
+            "env",
+            "resources",
+            "securityContext",
+            "volumeMounts",
+            "readinessProbe",
+            "livenessProbe"
+        ];
         let pod = "/spec/template/spec";
         let sidecar = pod_spec(&given)["containers"].as_array().unwrap().len() - 1;
         for operation in json_patch::diff(&given, &stored).iter() {
             let path = operation.path().as_str();
-            let in_our_container = |index| ours.iter().any(|field| path.starts_with(&format!("{pod}/containers/{index}/{field}")));
-            let in_pod = ["volumes", "securityContext/sysctls", "terminationGracePeriodSeconds"].iter().any(|it| path.starts_with(&format!("{pod}/{it}")));
-            let is_mark = ["svclb-policy~1", "exttrafficpolicy", "template/metadata/labels/team"].iter().any(|it| path.contains(it)) || path == "/spec/template/metadata/annotations";
-            prop_assert!(!path.contains("future") && (is_mark || in_pod || (0..sidecar).any(in_our_container)), "{path}");
+            let in_our_container = |index| ours.iter().any(|field| path.starts_with(
+                &format!("{pod}/containers/{index}/{field}")
+            ));
+            let in_pod = [
+                "volumes",
+                "securityContext/sysctls",
+                "terminationGracePeriodSeconds"
+            ].iter().any(|it| path.starts_with(&format!("{pod}/{it}")));
+            let is_mark = [
+                "svclb-policy~1",
+                "exttrafficpolicy",
+                "template/metadata/labels/team"
+            ].iter().any(|it| path.contains(it)) || path == "/spec/template/metadata/annotations";
+            prop_assert!(
+                !path.contains("future") && (is_mark || in_pod || (0..sidecar).any(in_our_container)),
+                "{path}"
+            );
         }
-        for list in ["/volumes", "/securityContext/sysctls", "/containers/0/env", "/containers/0/volumeMounts"] {
-            let [given, stored] = [&given, &stored].map(|it| pod_spec(it).pointer(list).unwrap().as_array().unwrap());
+        for list in [
+            "/volumes",
+            "/securityContext/sysctls",
+            "/containers/0/env",
+            "/containers/0/volumeMounts"
+        ] {
+            let [given, stored] = [&given, &stored].map(
+                |it| pod_spec(it).pointer(list).unwrap().as_array().unwrap()
+            );
             prop_assert!(stored.contains(given.last().unwrap()), "{list}");
         }
     }
@@ -217,8 +255,16 @@ proptest! {
     }
 
     #[test]
-    fn the_output_does_not_depend_on_history(flavor in flavor(), history in vec(moment(), 0..4), now in moment()) {
-        let earlier = history.iter().fold(None, |stored, moment| Some(moment.apply(&flavor, stored.as_ref())));
+    fn the_output_does_not_depend_on_history(
+        flavor in flavor(),
+        history in vec(moment(), 0..4),
+        now in moment()
+    ) {
+        let earlier = history.iter().fold(
+            None,
+            |stored,
+            moment| Some(moment.apply(&flavor, stored.as_ref()))
+        );
         let (fresh, stored) = (now.apply(&flavor, None), now.apply(&flavor, earlier.as_ref()));
         assert_same(&fresh["spec"], &stored["spec"]);
         assert_same(&fresh["metadata"]["labels"], &stored["metadata"]["labels"]);
@@ -230,12 +276,19 @@ proptest! {
         if data_plane(&stored) != "none" {
             let shuffled = now.store(&applied_by(&flavor, &now.service, Some(&stored), 1));
             assert_same(&stored["spec"], &shuffled["spec"]);
-            assert_same(&stored["metadata"]["annotations"][RECORD], &shuffled["metadata"]["annotations"][RECORD]);
+            assert_same(
+                &stored["metadata"]["annotations"][RECORD],
+                &shuffled["metadata"]["annotations"][RECORD]
+            );
         }
     }
 
     #[test]
-    fn any_update_can_switch_to_any_data_plane(flavor in flavor(), service in generate::service(), switches in vec(generate::settings(), 1..5)) {
+    fn any_update_can_switch_to_any_data_plane(
+        flavor in flavor(),
+        service in generate::service(),
+        switches in vec(generate::settings(), 1..5)
+    ) {
         let service = support::service(service);
         let given = with_strangers(applied_by(&flavor, &service, None, 0));
         let mut stored = given.clone();
@@ -250,18 +303,44 @@ proptest! {
     }
 
     #[test]
-    fn removing_the_policy_leaves_a_working_klipper(flavor in flavor(), history in vec(moment(), 0..3), now in moment()) {
-        let now = Moment { settings: merged(now.settings, json!({"harden": false, "dataPlane": "proxy", "allowedDataPlanes": ["proxy"]})), ..now };
-        let stored = history.iter().chain([&now]).fold(None, |stored, moment| Some(moment.apply(&flavor, stored.as_ref())));
-        let [left, original] = [stored.as_ref(), None].map(|stored| programs(&applied_by(&flavor, &now.service, stored, 0)));
+    fn removing_the_policy_leaves_a_working_klipper(
+        flavor in flavor(),
+        history in vec(moment(), 0..3),
+        now in moment()
+    ) {
+        let now = Moment {
+            settings: merged(
+                now.settings,
+                json!({"harden": false, "dataPlane": "proxy", "allowedDataPlanes": ["proxy"]})
+            ),
+            ..now
+        };
+        let stored = history.iter().chain([&now]).fold(
+            None,
+            |stored,
+            moment| Some(moment.apply(&flavor, stored.as_ref()))
+        );
+        let [left, original] = [stored.as_ref(), None].map(|stored| programs(&applied_by(
+            &flavor,
+            &now.service,
+            stored,
+            0
+        )));
         prop_assert!(original.is_ok());
         prop_assert_eq!(left, original);
     }
 
     #[test]
-    fn a_controller_is_never_blocked(moment in moment(), which in 0..4_usize, damage in vec((any::<prop::sample::Index>(), any_json()), 1..4)) {
+    fn a_controller_is_never_blocked(
+        moment in moment(),
+        which in 0..4_usize,
+        damage in vec((any::<prop::sample::Index>(), any_json()), 1..4)
+    ) {
         let stored = moment.apply(&Flavor::default(), None);
-        let status = merged(moment.service.clone(), json!({"status": {"loadBalancer": {"ingress": [{"ip": "192.0.2.11"}]}}}));
+        let status = merged(
+            moment.service.clone(),
+            json!({"status": {"loadBalancer": {"ingress": [{"ip": "192.0.2.11"}]}}})
+        );
         let mut request = match which {
             0 => request(&applied(&moment.service, None), None),
             1 => request(&applied(&moment.service, Some(&stored)), Some(&stored)),
@@ -280,7 +359,10 @@ proptest! {
         if response.patch.is_some() {
             request["object"] = response.patched(request["object"].clone()).unwrap();
             let again = review(&moment.settings, &request, Some(std::slice::from_ref(&moment.service)));
-            prop_assert!(again.patch.is_none() && !again.warnings().concat().contains("left untouched"), "{again:?}");
+            prop_assert!(
+                again.patch.is_none() && !again.warnings().concat().contains("left untouched"),
+                "{again:?}"
+            );
         }
     }
 }
@@ -289,21 +371,39 @@ proptest! {
     #![proptest_config(seeded(1500))]
 
     #[test]
-    fn no_annotation_adds_to_a_configuration(key in select(&["routes", "routes", "proxy-protocol", "http-ports", "https-redirect", "algorithm"][..]), value in hostile_value(), sample in 0..25) {
+    fn no_annotation_adds_to_a_configuration(
+        key in select(
+            &["routes", "routes", "proxy-protocol", "http-ports", "https-redirect", "algorithm"][..]
+        ),
+        value in hostile_value(),
+        sample in 0..25
+    ) {
         let settings = json!({"routeNamespaces": ["*"]});
-        let base = annotated(service(json!({})), &[("http-ports", "80"), ("routes", "/base=base, /=root, *")]);
+        let base = annotated(
+            service(json!({})),
+            &[("http-ports", "80"), ("routes", "/base=base, /=root, *")]
+        );
         let with = |key: &str, value: &str| created(&settings, &annotated(base.clone(), &[(key, value)]));
         static KNOWN: std::sync::OnceLock<Vec<String>> = std::sync::OnceLock::new();
         let known = KNOWN.get_or_init(|| {
-            let harmless = [("algorithm", "source"), ("proxy-protocol", "80"), ("https-redirect", "80:8443"), ("http-ports", "invalid")];
-            harmless.iter().flat_map(|(key, value)| config(&with(key, value), "lb-tcp-80").lines().map(skeleton).collect::<Vec<_>>()).collect()
+            let harmless = [
+                ("algorithm", "source"),
+                ("proxy-protocol", "80"),
+                ("https-redirect", "80:8443"),
+                ("http-ports", "invalid")
+            ];
+            let daemon_sets = harmless.map(|(key, value)| with(key, value));
+            daemon_sets.iter().flat_map(|it| config(it, "lb-tcp-80").lines()).map(skeleton).collect()
         });
 
         let daemon_set = with(key, &value);
         let text = config(&daemon_set, "lb-tcp-80");
         for line in text.lines() {
             prop_assert!(known.contains(&skeleton(line)) && !line.contains(['#', '$']), "{line:?}");
-            prop_assert!(!line.contains("server-template") || line.contains(".default.svc.cluster.local:"), "{line:?}");
+            prop_assert!(
+                !line.contains("server-template") || line.contains(".default.svc.cluster.local:"),
+                "{line:?}"
+            );
         }
         prop_assert_eq!(&pod_spec(&daemon_set)["containers"][0]["image"], "haproxy:3.2-alpine");
         if sample == 0 {
@@ -317,7 +417,8 @@ proptest! {
 
     #[test]
     fn haproxy_accepts_every_configuration_without_a_warning(moment in moment()) {
-        let stored = Moment { settings: merged(moment.settings, json!({"dataPlane": "proxy"})), ..moment }.apply(&Flavor::default(), None);
+        let settings = merged(moment.settings, json!({"dataPlane": "proxy"}));
+        let stored = Moment { settings, ..moment }.apply(&Flavor::default(), None);
         for (key, text) in stored["spec"]["template"]["metadata"]["annotations"].as_object().into_iter().flatten() {
             if key.contains("config-lb-tcp") {
                 assert_haproxy_accepts(text.as_str().unwrap());
@@ -328,7 +429,11 @@ proptest! {
 
 #[test]
 fn no_rule_follows_one_that_refuses_everyone() {
-    let spec = json!({"externalTrafficPolicy": "Local", "healthCheckNodePort": 32000, "loadBalancerSourceRanges": ["::/0"]});
+    let spec = json!({
+        "externalTrafficPolicy": "Local",
+        "healthCheckNodePort": 32000,
+        "loadBalancerSourceRanges": ["::/0"]
+    });
     let service =
         annotated(service(json!({"spec": spec})), &[("http-ports", "80"), ("routes", "*")]);
     assert_haproxy_accepts(config(

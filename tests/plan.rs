@@ -40,14 +40,22 @@ fn node(number: u8, external: bool) -> Value {
 
 fn balancer(name: &str, spec: Value) -> Value {
     merged(
-        json!({"kind": "Service", "metadata": {"name": name}, "spec": {"type": "LoadBalancer", "ports": [{"port": 80}]}}),
+        json!({
+            "kind": "Service",
+            "metadata": {"name": name},
+            "spec": {"type": "LoadBalancer", "ports": [{"port": 80}]}
+        }),
         json!({"spec": spec}),
     )
 }
 
 fn endpoint_on(node: &str) -> Value {
     let endpoint = json!({"addresses": ["10.42.1.18"], "nodeName": node});
-    json!({"kind": "EndpointSlice", "metadata": {"labels": {"kubernetes.io/service-name": "web"}}, "endpoints": [endpoint]})
+    json!({
+        "kind": "EndpointSlice",
+        "metadata": {"labels": {"kubernetes.io/service-name": "web"}},
+        "endpoints": [endpoint]
+    })
 }
 
 /// `docs/data-planes.md` describes the set-up that was measured.
@@ -86,7 +94,10 @@ fn the_traffic_model_agrees_with_every_measured_request() {
         let network = json!({
             "kubeProxy": kube_proxy,
             "clients": ["198.51.100.2"],
-            "nat": [{"outside": "203.0.113.11", "inside": "192.0.2.11"}, {"outside": "203.0.113.12", "inside": "192.0.2.12"}],
+            "nat": [
+                {"outside": "203.0.113.11", "inside": "192.0.2.11"},
+                {"outside": "203.0.113.12", "inside": "192.0.2.12"}
+            ],
             "extraAddresses": [{"node": "node1", "address": "192.0.2.111"}],
         });
         let policy = match (data_plane, ip_mode) {
@@ -140,7 +151,7 @@ fn a_pending_rival_takes_the_port_that_the_rollout_frees(#[case] rival: Value, #
             "2 rightful paths lost",
             &format!("frees 80/TCP on node1, and {name} is waiting"),
             "remedy",
-            "the rollout stops",
+            "The rollout stops early for default/web",
         ],
     );
     assert_eq!(plan(json!({"exclude": ["*/web"]}), &objects).lost, 0);
@@ -162,7 +173,11 @@ fn a_stored_pod_or_daemon_set_says_who_holds_a_port() {
     let daemon_set = applied(&service(json!({})), None);
     let pod = merged(
         daemon_set["spec"]["template"].clone(),
-        json!({"kind": "Pod", "metadata": {"name": "p", "namespace": "kube-system"}, "spec": {"nodeName": "node1"}}),
+        json!({
+            "kind": "Pod",
+            "metadata": {"name": "p", "namespace": "kube-system"},
+            "spec": {"nodeName": "node1"}
+        }),
     );
     assert_eq!(pending(node(1, false)), json!([null, "Service default/first"]));
     assert_eq!(pending(daemon_set), json!(["Service default/web", null]));
@@ -228,12 +243,24 @@ fn a_loss_does_not_hide_behind_source_ranges() {
 }
 
 #[rstest]
-#[case(json!({"k3s.io/node-args": r#"["server","--kube-proxy-arg","proxy-mode=nftables"]"#}), "kube-proxy: nftables")]
-#[case(json!({"rke2.io/node-args": r#"["server","--kube-proxy-arg=proxy-mode=ipvs"]"#}), "Nothing was measured for ipvs")]
-#[case(json!({"k3s.io/node-args": r#"["server","--system-default-registry","r.example"]"#}), "name it in images.haproxy")]
+#[case(
+    json!({"k3s.io/node-args": r#"["server","--kube-proxy-arg","proxy-mode=nftables"]"#}),
+    "kube-proxy: nftables"
+)]
+#[case(
+    json!({"rke2.io/node-args": r#"["server","--kube-proxy-arg=proxy-mode=ipvs"]"#}),
+    "Nothing was measured for ipvs"
+)]
+#[case(
+    json!({"k3s.io/node-args": r#"["server","--system-default-registry","r.example"]"#}),
+    "name it in images.haproxy"
+)]
 #[case(json!({"k3s.io/node-args": r#"["server","--servicelb-namespace","lb"]"#}), "the namespace setting")]
 #[case(json!({"k3s.io/node-args": r#"["server","--rootless"]"#}), "stays 127.0.0.1")]
-#[case(json!({"k3s.io/node-args": r#"["server","--disable=traefik,servicelb"]"#}), "started with --disable servicelb")]
+#[case(
+    json!({"k3s.io/node-args": r#"["server","--disable=traefik,servicelb"]"#}),
+    "started with --disable servicelb"
+)]
 #[case(json!({"k3s.io/node-args": r#"["server","--disable-kube-proxy"]"#}), "is not modelled")]
 fn the_nodes_flags_shape_the_model(#[case] annotations: Value, #[case] expected: &str) {
     let objects = [
@@ -257,7 +284,11 @@ fn what_the_input_lacks_is_inferred_and_said() {
         &["no Nodes", "node1, node2", "endpoints on every node", "iptables"],
     );
 
-    let pod = json!({"kind": "Pod", "metadata": {"name": "p", "labels": {"app": "web"}}, "spec": {"nodeName": "node2"}});
+    let pod = json!({
+        "kind": "Pod",
+        "metadata": {"name": "p", "labels": {"app": "web"}},
+        "spec": {"nodeName": "node2"}
+    });
     let found = plan(
         json!({}),
         &[
@@ -279,7 +310,12 @@ fn a_public_address_in_the_status_is_never_passed_over() {
         service(json!({"spec": {"loadBalancerSourceRanges": ["198.51.100.0/24"]}})),
         json!({"status": {"loadBalancer": {"ingress": [{"ip": "203.0.113.9"}]}}}),
     );
-    let pod = json!({"kind": "Pod", "metadata": {"name": "p"}, "spec": {"nodeName": "node1"}, "status": {"hostIP": "10.0.0.11"}});
+    let pod = json!({
+        "kind": "Pod",
+        "metadata": {"name": "p"},
+        "spec": {"nodeName": "node1"},
+        "status": {"hostIP": "10.0.0.11"}
+    });
     let report =
         |objects: &[Value]| plan(json!({"dataPlane": "reserve"}), objects).report(4).to_string();
     assert_mentions(report(&[web.clone(), pod]), &["lost     80/TCP by NAT: 203.0.113.9 on node1"]);
@@ -291,9 +327,10 @@ fn a_daemon_set_stands_in_for_its_service(
     #[values("Cluster", "Local")] traffic_policy: &str,
     #[values(false, true)] rewritten: bool,
 ) {
-    let web = service(
-        json!({"spec": {"externalTrafficPolicy": traffic_policy, "loadBalancerSourceRanges": ["172.31.0.0/16"]}}),
-    );
+    let web = service(json!({"spec": {
+        "externalTrafficPolicy": traffic_policy,
+        "loadBalancerSourceRanges": ["172.31.0.0/16"]
+    }}));
     let daemon_set = if rewritten { created(&json!({}), &web) } else { applied(&web, None) };
     let [expected, found] = [web, daemon_set]
         .map(|object| plan(json!({"dataPlane": "reserve"}), &[node(1, true), object]));

@@ -28,9 +28,11 @@ fn web(spec: Value) -> Value {
 }
 
 fn dual_stack(ranges: &[&str]) -> Value {
-    web(
-        json!({"clusterIPs": ["10.43.0.80", "fd00:43::80"], "ipFamilies": ["IPv4", "IPv6"], "loadBalancerSourceRanges": ranges}),
-    )
+    web(json!({
+        "clusterIPs": ["10.43.0.80", "fd00:43::80"],
+        "ipFamilies": ["IPv4", "IPv6"],
+        "loadBalancerSourceRanges": ranges
+    }))
 }
 
 fn local() -> Value {
@@ -211,7 +213,12 @@ fn forwarding_headers_replace_the_clients_also_on_a_websocket() {
         assert!(!response.contains("forged"), "{response}");
 
         let mut stream = connect(CLIENT, POD).unwrap();
-        write!(stream, "GET / HTTP/1.1\r\nHost: a\r\n{forged}Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n").unwrap();
+        write!(
+            stream,
+            "GET / HTTP/1.1\r\nHost: a\r\n{forged}Connection: Upgrade\r\nUpgrade: \
+             websocket\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n"
+        )
+        .unwrap();
         assert_mentions(
             read_head(&mut BufReader::new(&stream)).unwrap(),
             &["101", "x-forwarded-for: 198.51.100.2"],

@@ -66,9 +66,14 @@ fn everyday_step() -> impl Strategy<Value = Step> {
         select(&["LoadBalancer", "LoadBalancer", "LoadBalancer", "ClusterIP"][..]),
     );
     prop_oneof![
-        4 => (name(), spec).prop_map(|(name, (service, kind))| Step::Apply(name, merged(service["spec"].clone(), json!({"type": kind, "clusterIPs": null})))),
+        4 => (name(), spec).prop_map(|(name, (service, kind))| Step::Apply(
+            name,
+            merged(service["spec"].clone(), json!({"type": kind, "clusterIPs": null}))
+        )),
         1 => name().prop_map(Step::Delete),
-        3 => (name(), subsequence(NODES.to_vec(), 0..=3)).prop_map(|(name, nodes)| Step::Endpoints(name, nodes)),
+        3 => (name(), subsequence(NODES.to_vec(), 0..=3)).prop_map(
+            |(name, nodes)| Step::Endpoints(name, nodes)
+        ),
         1 => (0..3_usize, any::<Option<bool>>()).prop_map(|(node, value)| Step::EnableLb(node, value)),
         1 => name().prop_map(Step::RolloutRestart),
         1 => Just(Step::RestartK3s),
@@ -77,7 +82,14 @@ fn everyday_step() -> impl Strategy<Value = Step> {
 }
 
 fn any_step() -> impl Strategy<Value = Step> {
-    let cleared = json!({"svclb-policy/data-plane": null, "svclb-policy/ip-mode": null, "svclb-policy/proxy-protocol": null, "svclb-policy/https-redirect": null, "svclb-policy/http-ports": null, "svclb-policy/routes": null});
+    let cleared = json!({
+        "svclb-policy/data-plane": null,
+        "svclb-policy/ip-mode": null,
+        "svclb-policy/proxy-protocol": null,
+        "svclb-policy/https-redirect": null,
+        "svclb-policy/http-ports": null,
+        "svclb-policy/routes": null
+    });
     let annotations = generate::annotations().prop_map(move |chosen| {
         cleared.as_object().unwrap().keys().map(|key| (key.clone(), chosen[key].clone())).collect()
     });
@@ -221,13 +233,43 @@ fn sequences(step: impl Strategy<Value = Step>) -> impl Iterator<Item = Vec<Step
 const CONTAINER: &str = "/spec/template/spec/containers/0";
 
 #[rstest]
-#[case::drops_tolerations(1, |_: &Value, answer: &mut Value| tamper(answer, "/spec/template/spec", json!({"tolerations": null})))]
-#[case::stamps_the_template(2, |request: &Value, answer: &mut Value| tamper(answer, "/spec/template/metadata", json!({"annotations": {"svclb-policy/at": request["object"]["metadata"]["generation"].to_string()}})))]
-#[case::keeps_no_record(3, |_: &Value, answer: &mut Value| tamper(answer, "/metadata/annotations", json!({RECORD: null})))]
-#[case::always_hardens(4, |_: &Value, answer: &mut Value| tamper(answer, CONTAINER, json!({"securityContext": {"runAsUser": 99}})))]
+#[case::drops_tolerations(
+    1,
+    |_: &Value,
+    answer: &mut Value| tamper(answer, "/spec/template/spec", json!({"tolerations": null}))
+)]
+#[case::stamps_the_template(
+    2,
+    |request: &Value,
+    answer: &mut Value| tamper(
+        answer,
+        "/spec/template/metadata",
+        json!({"annotations": {
+            "svclb-policy/at": request["object"]["metadata"]["generation"].to_string()
+        }})
+    )
+)]
+#[case::keeps_no_record(
+    3,
+    |_: &Value,
+    answer: &mut Value| tamper(answer, "/metadata/annotations", json!({RECORD: null}))
+)]
+#[case::always_hardens(
+    4,
+    |_: &Value,
+    answer: &mut Value| tamper(answer, CONTAINER, json!({"securityContext": {"runAsUser": 99}}))
+)]
 #[case::always_proxy(5, always_proxy)]
-#[case::denies(6, |request: &Value, answer: &mut Value| answer["accepted"] = (request["kind"]["kind"] == "Service").into())]
-#[case::own_image(7, |_: &Value, answer: &mut Value| tamper(answer, CONTAINER, json!({"image": "tenant.example/haproxy"})))]
+#[case::denies(
+    6,
+    |request: &Value,
+    answer: &mut Value| answer["accepted"] = (request["kind"]["kind"] == "Service").into()
+)]
+#[case::own_image(
+    7,
+    |_: &Value,
+    answer: &mut Value| tamper(answer, CONTAINER, json!({"image": "tenant.example/haproxy"}))
+)]
 fn a_faulty_policy_breaks_each_invariant(
     #[case] invariant: u8,
     #[case] fault: fn(&Value, &mut Value),

@@ -68,7 +68,11 @@ fn a_daemon_set_takes_each_data_plane(
             "image": "rancher/mirrored-library-busybox:1.36.1",
             "command": ["sleep", "inf"],
             "env": null,
-            "securityContext": {"capabilities": null, "allowPrivilegeEscalation": false, "seccompProfile": {"type": "RuntimeDefault"}},
+            "securityContext": {
+                "capabilities": null,
+                "allowPrivilegeEscalation": false,
+                "seccompProfile": {"type": "RuntimeDefault"}
+            },
         }),
     );
     json_patch::merge(
@@ -182,7 +186,10 @@ fn the_model_writes_the_recorded_pod(
     assert_same(
         &merged(
             expected["spec"].take(),
-            json!({"template": {"metadata": {"annotations": null, "labels": {"svccontroller.k3s.cattle.io/exttrafficpolicy": null}}}}),
+            json!({"template": {"metadata": {
+                "annotations": null,
+                "labels": {"svccontroller.k3s.cattle.io/exttrafficpolicy": null}
+            }}}),
         ),
         &found["spec"],
     );

@@ -30,10 +30,16 @@ fn web(annotations: &[(&str, &str)]) -> Value {
 #[case(json!({"images": {"envoy": "x"}}), &["images.envoy", "haproxy, nginx, reserve"])]
 #[case(json!({"images": {"nginx": ""}}), &["images.nginx"])]
 #[case(json!({"resources": {"limits": {"memory": "64MB"}}}), &["resources.limits.memory", "64Mi"])]
-#[case(json!({"resources": {"limits": {"cpu": "100m"}, "requests": {"cpu": 1}}}), &["resources.requests.cpu", "100m"])]
+#[case(
+    json!({"resources": {"limits": {"cpu": "100m"}, "requests": {"cpu": 1}}}),
+    &["resources.requests.cpu", "100m"]
+)]
 #[case(json!({"podLabels": {"app": "x"}}), &["podLabels.app", "belongs"])]
 #[case(json!({"podLabels": {"a b": "x"}}), &["podLabels.a b", "label key"])]
-#[case(json!({"serviceLabels": {"svclb-policy/data-plane": "x"}}), &["serviceLabels.svclb-policy/data-plane", "belongs"])]
+#[case(
+    json!({"serviceLabels": {"svclb-policy/data-plane": "x"}}),
+    &["serviceLabels.svclb-policy/data-plane", "belongs"]
+)]
 #[case(json!({"serviceLabels": {"team": "a b"}}), &["serviceLabels.team"])]
 #[case(json!({"harden": "yes"}), &["harden", "true or false"])]
 #[case(json!({"maxConnections": 0}), &["maxConnections", "1 to 250000"])]
@@ -49,7 +55,12 @@ fn bad_settings_are_named(#[case] settings: Value, #[case] parts: &[&str]) {
 fn unset_settings_mean_the_default(#[values(json!(null), json!({}))] unset: Value) {
     let all_unset: Value =
         svclb_policy::SETTINGS_KEYS.iter().map(|key| (*key, unset.clone())).collect();
-    let from_the_ui = json!({"images": {"haproxy": null}, "resources": {"limits": {}, "requests": []}, "podLabels": [], "exclude": []});
+    let from_the_ui = json!({
+        "images": {"haproxy": null},
+        "resources": {"limits": {}, "requests": []},
+        "podLabels": [],
+        "exclude": []
+    });
     for settings in [unset, all_unset, from_the_ui] {
         assert_same(&created(&json!({}), &web(&[])), &created(&settings, &web(&[])));
     }
@@ -137,7 +148,12 @@ fn the_labels_go_when_the_service_is_no_longer_ours(
 ) {
     let settings = json!({"serviceLabels": {"team": "net", "tier": "edge"}});
     let stored = admit(&settings, &web(&[("data-plane", "reserve")]), None);
-    let labels = json!({"svclb-policy/data-plane": "reserve", "svclb-policy/external-traffic-policy": "Cluster", "team": "net", "tier": "edge"});
+    let labels = json!({
+        "svclb-policy/data-plane": "reserve",
+        "svclb-policy/external-traffic-policy": "Cluster",
+        "team": "net",
+        "tier": "edge"
+    });
     assert_same(&labels, &stored["metadata"]["labels"]);
 
     let changed =
@@ -150,7 +166,10 @@ fn the_labels_go_when_the_service_is_no_longer_ours(
 
 #[rstest]
 #[case(json!({}), Some("node ports bypass"))]
-#[case(json!({"allocateLoadBalancerNodePorts": false, "externalIPs": ["192.0.2.9"]}), Some("externalIPs bypass"))]
+#[case(
+    json!({"allocateLoadBalancerNodePorts": false, "externalIPs": ["192.0.2.9"]}),
+    Some("externalIPs bypass")
+)]
 #[case(json!({"allocateLoadBalancerNodePorts": false}), None)]
 fn a_way_around_the_proxy_is_warned_of(#[case] spec: Value, #[case] expected: Option<&str>) {
     let (_, warnings) = admit_request(
@@ -181,7 +200,10 @@ fn status_write(service: &Value, stored_mode: &str) -> Value {
     let with = |mode: &str| {
         merged(
             service.clone(),
-            json!({"status": {"loadBalancer": {"ingress": [{"ip": "192.0.2.11", "ipMode": mode}, {"hostname": "lb.example"}]}}}),
+            json!({"status": {"loadBalancer": {"ingress": [
+                {"ip": "192.0.2.11", "ipMode": mode},
+                {"hostname": "lb.example"}
+            ]}}}),
         )
     };
     merged(request(&with("VIP"), Some(&with(stored_mode))), json!({"subResource": "status"}))
@@ -198,13 +220,33 @@ fn ip_mode(settings: Value, request: &Value, pods: Option<&[Value]>) -> Value {
 #[case::idle(json!({}), "VIP")]
 #[case::forwarding(json!({"metadata": {"labels": {"svclb-policy/data-plane": "proxy"}}}), "Proxy")]
 #[case::klipper(json!({"metadata": {"labels": {"svclb-policy/data-plane": null}}}), "Proxy")]
-#[case::klipper_asleep(json!({"metadata": {"labels": {"svclb-policy/data-plane": null}}, "spec": {"containers": [{"name": "lb-tcp-80", "command": ["sleep"]}]}}), "VIP")]
+#[case::klipper_asleep(
+    json!({
+        "metadata": {"labels": {"svclb-policy/data-plane": null}},
+        "spec": {"containers": [{"name": "lb-tcp-80", "command": ["sleep"]}]}
+    }),
+    "VIP"
+)]
 #[case::not_ready(json!({"status": {"conditions": [{"type": "Ready", "status": "False"}]}}), "Proxy")]
-#[case::another_service(json!({"metadata": {"labels": {"svccontroller.k3s.cattle.io/svcname": "db"}}}), "Proxy")]
-#[case::another_namespace(json!({"metadata": {"labels": {"svccontroller.k3s.cattle.io/svcnamespace": "shop"}}}), "Proxy")]
+#[case::another_service(
+    json!({"metadata": {"labels": {"svccontroller.k3s.cattle.io/svcname": "db"}}}),
+    "Proxy"
+)]
+#[case::another_namespace(
+    json!({"metadata": {"labels": {"svccontroller.k3s.cattle.io/svcnamespace": "shop"}}}),
+    "Proxy"
+)]
 fn proxy_waits_until_no_ready_pod_is_idle(#[case] change: Value, #[case] expected: &str) {
-    let labels = json!({"svccontroller.k3s.cattle.io/svcname": "web", "svccontroller.k3s.cattle.io/svcnamespace": "default", "svclb-policy/data-plane": "reserve"});
-    let pod = json!({"kind": "Pod", "metadata": {"name": "p", "namespace": "kube-system", "labels": labels}, "status": {"conditions": [{"type": "Ready", "status": "True"}]}});
+    let labels = json!({
+        "svccontroller.k3s.cattle.io/svcname": "web",
+        "svccontroller.k3s.cattle.io/svcnamespace": "default",
+        "svclb-policy/data-plane": "reserve"
+    });
+    let pod = json!({
+        "kind": "Pod",
+        "metadata": {"name": "p", "namespace": "kube-system", "labels": labels},
+        "status": {"conditions": [{"type": "Ready", "status": "True"}]}
+    });
     assert_eq!(
         ip_mode(
             json!({"ipMode": "Proxy"}),
@@ -260,7 +302,13 @@ fn a_kubernetes_without_ip_mode_is_warned_of() {
 #[case(json!({"spec": {"ports": "80"}}), 1)]
 #[case(json!({"metadata": null}), 1)]
 #[case(json!({"spec": null}), 0)]
-#[case(json!({"metadata": {"deletionTimestamp": "2026-01-01T00:00:00Z", "annotations": {"svclb-policy/ip-mode": "x"}}}), 0)]
+#[case(
+    json!({"metadata": {
+        "deletionTimestamp": "2026-01-01T00:00:00Z",
+        "annotations": {"svclb-policy/ip-mode": "x"}
+    }}),
+    0
+)]
 fn a_malformed_or_departing_service_is_left_alone(#[case] change: Value, #[case] warnings: usize) {
     let response =
         review(&json!({}), &merged(recorded("service-create"), json!({"object": change})), None);

@@ -141,7 +141,8 @@ echo "$1 $2" >>"$NOTES"
 fn installing_pulls_first_and_stops_if_that_fails() {
     let pull = "apply -f\nimage:r.example/haproxy:3\nimage:nginxinc/nginx-unprivileged:1.30-alpine-slim\nrollout status\n";
     let rest = format!(
-        "apply -k\nmodule:registry://r.example/policies/svclb-policy:v{VERSION}\nwait -f\nwait -f\nannotate daemonsets\nannotate daemonsets\ndelete -f\n"
+        "apply -k\nmodule:registry://r.example/policies/svclb-policy:v{VERSION}\nwait -f\nwait \
+         -f\nannotate daemonsets\nannotate daemonsets\ndelete -f\n"
     );
     assert_eq!(install("nothing"), (true, format!("{pull}{rest}")));
     assert_eq!(install("rollout"), (false, pull.to_owned()));

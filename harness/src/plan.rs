@@ -18,7 +18,7 @@ use crate::cluster::{Event, Template};
 use crate::host::Policy;
 use crate::objects::{Key, Port, Service};
 use crate::snapshot::Snapshot;
-use crate::text::{count, some_of};
+use crate::text::some_of;
 use crate::traffic::{Fate, KubeProxy, Network, Origin, Via};
 
 /// What the policy would do to a cluster. This is also the JSON output.
@@ -49,6 +49,8 @@ pub struct ServicePlan {
     pub data_plane: Option<String>,
     /// Whether its pods are replaced.
     pub rolls_out: bool,
+    /// How many of its pods the rollout never reaches, because it stops at one that is not Ready.
+    pub pods_left: usize,
     /// Without the policy.
     pub before: ServiceState,
     /// With it.
@@ -157,7 +159,7 @@ impl Plan {
         let running: Vec<Option<Arc<Template>>> =
             balancers.iter().map(|service| after.template_of(service).cloned()).collect();
         after.set_policy(Some(policy.clone()));
-        // Writes that change nothing bring each object before the policy. A refusal becomes an event.
+        // Writes that change nothing bring each object before the policy. Refusals become events.
         for service in &balancers {
             after.patch_service(&service.key(), &json!({})).ok();
             after.ensure_now(&service.key());
@@ -166,10 +168,9 @@ impl Plan {
         after.restart_k3s();
         after.settle_with(&mut |steps| progress("Reconciling with the policy", steps))?;
 
-        let kube_proxy = network.known_kube_proxy(before.store());
         let mut plan = Self {
             lost: 0,
-            kube_proxy: kube_proxy.unwrap_or_default(),
+            kube_proxy: network.known_kube_proxy(before.store()).unwrap_or_default(),
             assumptions: snapshot.assumptions.clone(),
             images_to_pull: BTreeSet::new(),
             services: Vec::new(),
@@ -202,26 +203,45 @@ impl Plan {
         }
         plan.lost = plan.paths.iter().filter(|path| path.change == Change::Lost).count();
 
-        let has_ranges = balancers
-            .iter()
-            .any(|service| service.pod_source_ranges().is_ok_and(|ranges| !ranges.is_empty()));
-        let has_nat = plan.paths.iter().any(|path| {
+        plan.note_assumptions(&worlds, &rewritten);
+        Ok(plan)
+    }
+
+    /// `rewritten` are the Services whose DaemonSet the policy has been at before.
+    fn note_assumptions(&mut self, worlds: &Worlds<'_>, rewritten: &[Key]) {
+        let (network, store) = (worlds.network, worlds.before.store());
+        let has_ranges = store.services.values().any(|service| {
+            service.wants_servicelb() && service.pod_source_ranges().is_ok_and(|it| !it.is_empty())
+        });
+        let has_nat = self.paths.iter().any(|path| {
             path.via == Via::Nat && network.nat.iter().all(|nat| nat.outside != path.address)
         });
-        let assumptions = [
-            (kube_proxy.is_none(), "kube-proxy is in iptables mode (--kube-proxy).".to_owned()),
-            (plan.kube_proxy == KubeProxy::Ipvs, "Nothing was measured for ipvs: its paths are reasoned, not checked.".into()),
-            (has_ranges && network.clients.is_empty(), "The client is inside each Service's source ranges (--client).".into()),
-            (has_nat, "A node's ExternalIP reaches its InternalIP through NAT (--extra-address, if the node holds it).".into()),
-            (!before.flavor().has_ip_mode, "Kubernetes is older than 1.30, and so has no ipMode.".into()),
-            (
-                !rewritten.is_empty(),
-                format!("The policy already runs on {}: {}. \"Before\" is klipper-lb all the same.", count(rewritten.len(), "Service"), some_of(&rewritten, 5)),
-            ),
-        ];
-        plan.assumptions
-            .extend(assumptions.into_iter().filter_map(|(holds, text)| holds.then_some(text)));
-        Ok(plan)
+        let mut note = |text: &str| self.assumptions.push(text.to_owned());
+        match network.known_kube_proxy(store) {
+            None => note("kube-proxy is in iptables mode (--kube-proxy)."),
+            Some(KubeProxy::Ipvs) => {
+                note("Nothing was measured for ipvs: its paths are reasoned, not checked.");
+            }
+            Some(_) => {}
+        }
+        if has_ranges && network.clients.is_empty() {
+            note("The client is inside each Service's source ranges (--client).");
+        }
+        if has_nat {
+            note(
+                "A node's ExternalIP reaches its InternalIP through NAT (--extra-address, if the \
+                 node holds it).",
+            );
+        }
+        if !worlds.before.flavor().has_ip_mode {
+            note("Kubernetes is older than 1.30, and so has no ipMode.");
+        }
+        if !rewritten.is_empty() {
+            let services = some_of(rewritten, 5);
+            note(&format!(
+                "\"Before\" is klipper-lb, although the policy already runs on {services}."
+            ));
+        }
     }
 }
 
@@ -235,7 +255,11 @@ fn unexplained(given: &Service, modelled: &Service) -> Option<String> {
         .filter_map(|entry| entry.ip.as_ref())
         .collect();
     (!others.is_empty()).then(|| {
-        format!("its status lists {}, which ServiceLB would not write for this input: a node is missing, or another controller wrote it", some_of(others, 4))
+        format!(
+            "its status lists {}, which ServiceLB would not write for this input: a node is \
+             missing, or another controller wrote it",
+            some_of(others, 4)
+        )
     })
 }
 

@@ -64,7 +64,9 @@ impl Route {
             prefix: Prefix::parse(prefix.trim_ascii()).ok_or_else(|| {
                 format!("a prefix such as /shop/v1, of up to {MAX_PREFIX_BYTES} letters, digits and -._~")
             })?,
-            service: DnsLabel::parse(service.trim_ascii()).ok_or("the name of a Service in the same namespace")?,
+            service: DnsLabel::parse(service.trim_ascii()).ok_or(
+                "the name of a Service in the same namespace"
+            )?,
             port: parse_port(port.trim_ascii()).ok_or("a port from 1 to 65535")?,
         })
     }

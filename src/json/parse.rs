@@ -228,10 +228,18 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2026), failure_persistence: None, ..ProptestConfig::with_cases(2000) })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(2026),
+            failure_persistence: None,
+            ..ProptestConfig::with_cases(2000)
+        })]
 
         #[test]
-        fn it_reads_and_writes_as_serde_json_does(fields in btree_map(TEXT, any_json(), 0..5), pretty: bool, cut: prop::sample::Index) {
+        fn it_reads_and_writes_as_serde_json_does(
+            fields in btree_map(TEXT, any_json(), 0..5),
+            pretty: bool,
+            cut: prop::sample::Index
+        ) {
             let value = json!(fields);
             let text = if pretty { format!("{value:#}") } else { value.to_string() };
             let object = Object::parse(&text, &Shape::OBJECT).unwrap();
@@ -240,7 +248,8 @@ mod tests {
                 prop_assert_eq!(found.as_deref(), field.as_str());
             }
             prop_assert_eq!(serde_json::from_str::<Value>(&Json::Object(object).to_text(0)).unwrap(), value);
-            prop_assert!(Object::parse(&text[..text.floor_char_boundary(cut.index(text.len()))], &Shape::OBJECT).is_err());
+            let cut_short = &text[..text.floor_char_boundary(cut.index(text.len()))];
+            prop_assert!(Object::parse(cut_short, &Shape::OBJECT).is_err());
         }
     }
 }

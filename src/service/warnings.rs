@@ -47,7 +47,8 @@ pub fn unnoticed_change(
         Some(metadata.text(key)?.escape_default().take(length).collect())
     };
     Some(format!(
-        "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n {} rollout restart ds/{DAEMON_SET_PREFIX}{}-{}",
+        "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n \
+         {} rollout restart ds/{DAEMON_SET_PREFIX}{}-{}",
         settings.namespace,
         start("name", 48)?.trim_end_matches('-'),
         start("uid", 8)?

@@ -22,7 +22,9 @@ pub fn parse(field: &Field<'_>, owned_keys: &[&str]) -> Result<Labels, Error> {
     let mut labels = Labels::new();
     field.entries(&mut |key, field| {
         if owned_keys.contains(&key) || OWNED_PREFIXES.iter().any(|prefix| key.starts_with(prefix)) {
-            return Err(field.invalid("that label belongs to Kubernetes, ServiceLB or the policy: choose another key"));
+            return Err(field.invalid(
+                "that label belongs to Kubernetes, ServiceLB or the policy: choose another key"
+            ));
         }
         if !is_key(key) {
             return Err(field.invalid("expected a label key such as team or example.com/team"));

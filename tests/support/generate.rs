@@ -31,16 +31,21 @@ fn all_of(parts: Vec<impl Strategy<Value = Value>>) -> impl Strategy<Value = Val
 /// `svclb-policy/*` annotations, of which some are invalid alone or together.
 pub fn annotations() -> impl Strategy<Value = Value> {
     all_of(vec![
-        sometimes(
-            json!([{"svclb-policy/data-plane": "proxy"}, {"svclb-policy/data-plane": "reserve"}, {"svclb-policy/data-plane": "klipper"}, {"svclb-policy/data-plane": "?"}]),
-        ),
+        sometimes(json!([
+            {"svclb-policy/data-plane": "proxy"},
+            {"svclb-policy/data-plane": "reserve"},
+            {"svclb-policy/data-plane": "klipper"},
+            {"svclb-policy/data-plane": "?"}
+        ])),
         sometimes(json!([{}, {"svclb-policy/ip-mode": "Proxy"}, {"svclb-policy/ip-mode": "VIP"}])),
         sometimes(
             json!([{}, {"svclb-policy/proxy-protocol": "443:v1"}, {"svclb-policy/https-redirect": "80:443"}]),
         ),
-        sometimes(
-            json!([{}, {"svclb-policy/http-ports": "80"}, {"svclb-policy/http-ports": "80", "svclb-policy/routes": "/a=a, *"}]),
-        ),
+        sometimes(json!([
+            {},
+            {"svclb-policy/http-ports": "80"},
+            {"svclb-policy/http-ports": "80", "svclb-policy/routes": "/a=a, *"}
+        ])),
     ])
 }
 
@@ -56,7 +61,16 @@ pub fn service() -> impl Strategy<Value = Value> {
         (3868, "SCTP"),
     ];
     let ports = subsequence(ports.to_vec(), 1..5).prop_shuffle().prop_map(|ports| {
-        ports.iter().map(|(port, protocol)| json!({"port": port, "protocol": protocol, "nodePort": 30_000 + port % 1000})).collect::<Value>()
+        ports
+            .iter()
+            .map(|(port, protocol)| {
+                json!({
+                    "port": port,
+                    "protocol": protocol,
+                    "nodePort": 30_000 + port % 1000
+                })
+            })
+            .collect::<Value>()
     });
     let spec = all_of(vec![
         sometimes(json!([
@@ -65,32 +79,48 @@ pub fn service() -> impl Strategy<Value = Value> {
             {"clusterIPs": ["fd00:43::80", "10.43.0.80"], "ipFamilies": ["IPv6", "IPv4"]},
         ])),
         sometimes(json!([{"externalTrafficPolicy": "Local", "healthCheckNodePort": 32000}])),
-        sometimes(
-            json!([{"loadBalancerSourceRanges": ["198.51.100.0/24"]}, {"loadBalancerSourceRanges": ["198.51.100.0/24", "2001:db8::/32", "10.0.0.0/8"]}]),
-        ),
+        sometimes(json!([
+            {"loadBalancerSourceRanges": ["198.51.100.0/24"]},
+            {"loadBalancerSourceRanges": ["198.51.100.0/24", "2001:db8::/32", "10.0.0.0/8"]}
+        ])),
     ]);
-    (ports, spec, annotations()).prop_map(|(ports, spec, annotations)| json!({"metadata": {"annotations": annotations}, "spec": merged(spec, json!({"ports": ports}))}))
+    (ports, spec, annotations()).prop_map(|(ports, spec, annotations)| {
+        json!({
+            "metadata": {"annotations": annotations},
+            "spec": merged(spec, json!({"ports": ports}))
+        })
+    })
 }
 
 /// Valid settings.
 pub fn settings() -> impl Strategy<Value = Value> {
     all_of(vec![
-        sometimes(
-            json!([{"dataPlane": "reserve"}, {"dataPlane": "klipper"}, {"ipMode": "Proxy"}, {"dataPlane": "klipper", "ipMode": "Proxy"}]),
-        ),
+        sometimes(json!([
+            {"dataPlane": "reserve"},
+            {"dataPlane": "klipper"},
+            {"ipMode": "Proxy"},
+            {"dataPlane": "klipper", "ipMode": "Proxy"}
+        ])),
         sometimes(json!([{"harden": true}])),
-        sometimes(
-            json!([{"stats": true}, {"enforceLocalTraffic": false}, {"maxConnections": 100, "idleTimeoutSeconds": 60}]),
-        ),
-        sometimes(
-            json!([{"resources": {"requests": {"cpu": "0.01"}, "limits": {"memory": "64Mi"}}}, {"resources": {"limits": {"cpu": 1}}}]),
-        ),
+        sometimes(json!([
+            {"stats": true},
+            {"enforceLocalTraffic": false},
+            {"maxConnections": 100, "idleTimeoutSeconds": 60}
+        ])),
+        sometimes(json!([
+            {"resources": {"requests": {"cpu": "0.01"}, "limits": {"memory": "64Mi"}}},
+            {"resources": {"limits": {"cpu": 1}}}
+        ])),
         sometimes(json!([{"podLabels": {"team": "net"}}, {"serviceLabels": {"team": "net"}}])),
-        sometimes(
-            json!([{"images": {"haproxy": "r.example/haproxy:3"}}, {"images": {"reserve": "rancher/mirrored-pause:3.6"}, "reserveCommand": []}]),
-        ),
-        sometimes(
-            json!([{"routeNamespaces": ["*"]}, {"routeNamespaces": ["default"], "routeCidrs": []}, {"allowedDataPlanes": ["proxy"]}, {"exclude": ["*/web"]}]),
-        ),
+        sometimes(json!([
+            {"images": {"haproxy": "r.example/haproxy:3"}},
+            {"images": {"reserve": "rancher/mirrored-pause:3.6"}, "reserveCommand": []}
+        ])),
+        sometimes(json!([
+            {"routeNamespaces": ["*"]},
+            {"routeNamespaces": ["default"], "routeCidrs": []},
+            {"allowedDataPlanes": ["proxy"]},
+            {"exclude": ["*/web"]}
+        ])),
     ])
 }

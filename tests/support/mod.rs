@@ -46,7 +46,8 @@ pub fn policy(settings: &Value) -> Policy {
 
 /// A recorded AdmissionRequest.
 pub fn recorded(name: &str) -> Value {
-    serde_json::from_str::<Value>(&read(&format!("tests/data/reviews/{name}.json"))).unwrap()["request"].take()
+    let review = read(&format!("tests/data/reviews/{name}.json"));
+    serde_json::from_str::<Value>(&review).unwrap()["request"].take()
 }
 
 pub fn merged(mut object: Value, patch: Value) -> Value {

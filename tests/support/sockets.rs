@@ -83,7 +83,8 @@ pub fn http(address: &str, name: &'static str) -> Backend {
                 .unwrap_or("x-forwarded-for: none");
             write!(
                 stream,
-                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n{forwarded}\r\n\r\n"
+                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: \
+                 websocket\r\nsec-websocket-accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n{forwarded}\r\n\r\n"
             )?;
             return io::copy(&mut reader, &mut stream).map(drop);
         }

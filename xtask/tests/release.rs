@@ -61,7 +61,9 @@ impl Registry {
     }
 
     fn push(&self, module: &str, password: &str) -> Output {
-        let auths = json!({"auths": {&self.address: {"auth": BASE64_STANDARD.encode(format!("test:{password}"))}}});
+        let auths = json!({"auths": {&self.address: {
+            "auth": BASE64_STANDARD.encode(format!("test:{password}"))
+        }}});
         fs::write(self.folder.path().join("config.json"), auths.to_string()).unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_xtask"));
         command.args(["push", module, "--registry", &format!("{}/policies", self.address)]);

@@ -119,7 +119,11 @@ impl Cluster {
     }
 
     fn is_reversible(&self, policy: &Policy, stored: &Value, mut wanted: Value) -> Check {
-        let settings = json!({"dataPlane": "klipper", "allowedDataPlanes": [], "namespace": policy.namespace()});
+        let settings = json!({
+            "dataPlane": "klipper",
+            "allowedDataPlanes": [],
+            "namespace": policy.namespace()
+        });
         let klipper = policy.with_settings(settings).map_err(|error| error.to_string())?;
         let restored = self.admitted(&klipper, stored.clone(), stored)?;
         defaults::daemon_set(&mut wanted);

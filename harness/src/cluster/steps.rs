@@ -130,7 +130,9 @@ impl Cluster {
             .and_then(|it| self.store().daemon_sets.get(&self.daemon_set_key(it)));
         let mut object =
             stored.ok_or_else(|| not_found("a DaemonSet for Service", service))?.json.clone();
-        let stamp = json!({"kubectl.kubernetes.io/restartedAt": object["metadata"]["generation"].to_string()});
+        let stamp = json!({
+            "kubectl.kubernetes.io/restartedAt": object["metadata"]["generation"].to_string()
+        });
         json_patch::merge(
             &mut object,
             &json!({"spec": {"template": {"metadata": {"annotations": stamp}}}}),

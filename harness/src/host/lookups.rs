@@ -135,7 +135,11 @@ fn list(lookups: &dyn Lookups, query: &[u8]) -> Result<Vec<u8>> {
         let masks: Vec<&str> = masks.iter().map(String::as_str).chain(["metadata"]).collect();
         items.iter_mut().for_each(|item| prune(item, &masks));
     }
-    let mut list = json!({"apiVersion": query.api_version, "kind": format!("{}List", query.kind), "metadata": {}});
+    let mut list = json!({
+        "apiVersion": query.api_version,
+        "kind": format!("{}List", query.kind),
+        "metadata": {}
+    });
     list["items"] = items.into();
     Ok(serde_json::to_vec(&list)?)
 }

@@ -69,7 +69,8 @@ fn yaml_cause(error: &serde_saphyr::Error) -> String {
     let cause = without_position(&error.render_with_formatter(&serde_saphyr::UserMessageFormatter));
     match error.budget_breach() {
         Some(_) => format!(
-            "{cause} (the limits are {MAX_DEPTH} levels of nesting, and {MAX_ALIASED_VALUES} values or {} MiB from aliases)",
+            "{cause} (the limits are {MAX_DEPTH} levels of nesting, and {MAX_ALIASED_VALUES} \
+             values or {} MiB from aliases)",
             MAX_ALIASED_BYTES >> 20
         ),
         None => cause,

@@ -31,10 +31,19 @@ impl Worlds<'_> {
         warnings.extend(routes.iter().filter_map(|route| {
             let target = Key::new(&key.namespace, route.service()?);
             let missing = !self.after.store().services.contains_key(&target);
-            missing.then(|| format!("the route {} goes to Service {target}, which is not in the input: it answers 503 until that exists", route.prefix))
+            missing.then(|| {
+                format!(
+                    "the route {} goes to Service {target}, which is not in the input: it answers \
+                     503 until that exists",
+                    route.prefix
+                )
+            })
         }));
-        warnings
-            .extend(template.into_iter().flat_map(|template| self.pod_warnings(service, template)));
+        let is_old = |pod: &&Pod| template.is_some_and(|it| !Arc::ptr_eq(&pod.template, it));
+        let pods_left = self.after.pods_of(service).filter(is_old).count();
+        if template.is_some() {
+            warnings.extend(self.pod_warnings(service, pods_left));
+        }
         if self.after.store().endpoints.get(&key).is_none_or(Endpoints::is_empty) {
             warnings.push(
                 "it has no ready endpoint, so no path is served and none can show as lost".into(),
@@ -43,6 +52,7 @@ impl Worlds<'_> {
         ServicePlan {
             data_plane: template.and_then(|template| template.data_plane()).map(String::from),
             rolls_out: template.zip(running).is_some_and(|(now, then)| !Arc::ptr_eq(now, then)),
+            pods_left,
             before: state(self.before, &key),
             after: state(self.after, &key),
             handovers: self.handovers(service),
@@ -52,7 +62,7 @@ impl Worlds<'_> {
         }
     }
 
-    fn pod_warnings(&self, service: &Service, template: &Arc<Template>) -> Vec<String> {
+    fn pod_warnings(&self, service: &Service, pods_left: usize) -> Vec<String> {
         let pods = || self.after.pods_of(service);
         let reasons: BTreeSet<&String> = pods()
             .filter_map(|pod| {
@@ -61,7 +71,7 @@ impl Worlds<'_> {
             .collect();
         let mut warnings: Vec<String> =
             reasons.into_iter().map(|reason| format!("a pod does not start: {reason}")).collect();
-        match pods().filter(|pod| !Arc::ptr_eq(&pod.template, template)).count() {
+        match pods_left {
             0 if pods().next().is_none() => warnings.push(
                 "no node fits its pods: see the enablelb and lbpool labels, and the taints".into(),
             ),

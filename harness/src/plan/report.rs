@@ -76,10 +76,18 @@ impl Plan {
         page.line(
             Tone::Plain,
             format_args!(
-                "{all}: NET_ADMIN is removed from {freed}, and the pods of {rolling} are replaced. kube-proxy: {}.",
+                "{all}: NET_ADMIN is removed from {freed}, and the pods of {rolling} are \
+                 replaced. kube-proxy: {}.",
                 self.kube_proxy
             ),
         );
+        let stuck: Vec<_> = self.services.iter().filter(|it| it.pods_left > 0).collect();
+        if !stuck.is_empty() {
+            let services = some_of(stuck.iter().map(|it| &it.service), 3);
+            let line =
+                format!("The rollout stops early for {services}: some pods stay as they are.");
+            page.line(Tone::Warning, line);
+        }
     }
 }
 

@@ -40,14 +40,16 @@ impl Snapshot {
         let flags = [
             (
                 self.nodes.iter().any(turned_off),
-                "ServiceLB runs, although a node was started with --disable servicelb. If it does not, only the Services' labels change.",
+                "ServiceLB runs, although a node was started with --disable servicelb. If it \
+                 does not, only the Services' labels change.",
             ),
             (
                 self.nodes
                     .iter()
                     .flat_map(|node| &node.args)
                     .any(|arg| arg == "--disable-kube-proxy"),
-                "kube-proxy runs, although a node was started with --disable-kube-proxy. Whatever replaces it is not modelled.",
+                "kube-proxy runs, although a node was started with --disable-kube-proxy. \
+                 Whatever replaces it is not modelled.",
             ),
         ];
         self.assumptions

@@ -49,6 +49,7 @@ pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
     let recorded = record["service"]["annotations"].as_object().into_iter().flatten();
     let annotations: Value =
         recorded.map(|(key, value)| (format!("svclb-policy/{key}"), value.clone())).collect();
+    let known_ips = cluster_ips.map(|text| json!(list::<String>(text)));
     let service = Service::new(json!({
         "kind": "Service",
         "metadata": {"namespace": key.namespace, "name": key.name, "annotations": annotations},
@@ -56,7 +57,7 @@ pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
             "type": "LoadBalancer",
             "ports": template.host_ports,
             "externalTrafficPolicy": if cluster_ips.is_some() { "Cluster" } else { "Local" },
-            "clusterIPs": cluster_ips.map_or(record["service"]["clusterIPs"].clone(), |text| json!(list::<String>(text))),
+            "clusterIPs": known_ips.as_ref().unwrap_or(&record["service"]["clusterIPs"]),
             "healthCheckNodePort": record["service"]["healthCheckNodePort"],
             "loadBalancerSourceRanges": ranges,
         },

@@ -107,10 +107,8 @@ fn defaults(text: &mut Text, listener: &Listener<'_>, is_http: bool, has_health:
         "  option tcpka\n  timeout connect 5s\n  timeout client {idle}s\n  timeout server {idle}s"
     );
     if is_http {
-        emit!(
-            text,
-            "  timeout tunnel {idle}s\n  timeout http-request 30s\n  timeout http-keep-alive 2m\n  option dontlognull"
-        );
+        emit!(text, "  timeout tunnel {idle}s\n  timeout http-request 30s");
+        emit!(text, "  timeout http-keep-alive 2m\n  option dontlognull");
     }
     if has_health {
         emit!(text, "  maxconn {}", settings.max_connections);
@@ -167,7 +165,8 @@ fn listen(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>, http: Optio
         Upstream::Name(name) => {
             emit!(
                 text,
-                "  server service {name}:{port} resolvers cluster resolve-prefer {family} init-addr none{header}"
+                "  server service {name}:{port} resolvers cluster resolve-prefer {family} \
+                 init-addr none{header}"
             );
         }
     }

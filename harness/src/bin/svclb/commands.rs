@@ -120,9 +120,11 @@ fn mutate(previews: &[Preview], diff: bool, format: ObjectFormat) -> Result<Verd
         })?,
         ObjectFormat::Yaml => admitted.try_for_each(|(_, after)| output::yaml_document(after))?,
         ObjectFormat::Json => {
-            output::json(
-                &json!({"apiVersion": "v1", "kind": "List", "items": admitted.map(|(_, after)| after).collect::<Vec<_>>()}),
-            )?;
+            output::json(&json!({
+                "apiVersion": "v1",
+                "kind": "List",
+                "items": admitted.map(|(_, after)| after).collect::<Vec<_>>()
+            }))?;
         }
     }
     Ok(all_admitted(previews))

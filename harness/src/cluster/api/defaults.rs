@@ -83,7 +83,10 @@ pub fn daemon_set(daemon_set: &mut Value) {
     fill_each(
         daemon_set,
         "spec",
-        &json!({"revisionHistoryLimit": 10, "updateStrategy": {"type": "RollingUpdate", "rollingUpdate": {}}}),
+        &json!({
+            "revisionHistoryLimit": 10,
+            "updateStrategy": {"type": "RollingUpdate", "rollingUpdate": {}}
+        }),
     );
     fill_each(
         daemon_set,
@@ -111,7 +114,12 @@ fn pod_spec(spec: &mut Value) {
         "terminationMessagePath": "/dev/termination-log",
         "terminationMessagePolicy": "File",
     });
-    let probe = json!({"timeoutSeconds": 1, "periodSeconds": 10, "successThreshold": 1, "failureThreshold": 3});
+    let probe = json!({
+        "timeoutSeconds": 1,
+        "periodSeconds": 10,
+        "successThreshold": 1,
+        "failureThreshold": 3
+    });
     let (field_ref, http_get) =
         (json!({"apiVersion": "v1"}), json!({"path": "/", "scheme": "HTTP"}));
     for (path, defaults) in [

@@ -32,8 +32,15 @@ pub fn for_service(
     };
     let mut pod = json!({
         "automountServiceAccountToken": false,
-        "containers": service.ports().map(|port| container(service, flavor, port, &ranges)).collect::<Value>(),
-        "securityContext": {"sysctls": service.spec().ip_families.iter().flatten().map(sysctl).collect::<Value>()},
+        "containers": service.ports().map(|port| container(
+            service,
+            flavor,
+            port,
+            &ranges
+        )).collect::<Value>(),
+        "securityContext": {
+            "sysctls": service.spec().ip_families.iter().flatten().map(sysctl).collect::<Value>()
+        },
         "serviceAccountName": "svclb",
         "tolerations": tolerations(service, flavor)?,
     });
@@ -76,7 +83,11 @@ pub fn for_service(
         "spec": {
             "selector": {"matchLabels": {"app": name}},
             "template": {
-                "metadata": {"labels": {"app": name, label("svcname"): key.name, label("svcnamespace"): key.namespace}},
+                "metadata": {"labels": {
+                    "app": name,
+                    label("svcname"): key.name,
+                    label("svcnamespace"): key.namespace
+                }},
                 "spec": pod,
             },
             "updateStrategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 1}},
@@ -104,7 +115,12 @@ fn container(
         "name": name,
         "image": flavor.klipper_image,
         "imagePullPolicy": "IfNotPresent",
-        "ports": [{"name": name, "containerPort": port.port, "hostPort": port.port, "protocol": port.protocol}],
+        "ports": [{
+            "name": name,
+            "containerPort": port.port,
+            "hostPort": port.port,
+            "protocol": port.protocol
+        }],
         "env": [
             {"name": "SRC_PORT", "value": port.port.to_string()},
             {"name": "SRC_RANGES", "value": ranges},
@@ -134,7 +150,13 @@ fn source_ranges(service: &Service, shuffle: usize) -> Result<String, String> {
 }
 
 fn tolerations(service: &Service, flavor: &Flavor) -> Result<Vec<Value>, String> {
-    let role = |name: &str| json!({"key": format!("node-role.kubernetes.io/{name}"), "operator": "Exists", "effect": "NoSchedule"});
+    let role = |name: &str| {
+        json!({
+            "key": format!("node-role.kubernetes.io/{name}"),
+            "operator": "Exists",
+            "effect": "NoSchedule"
+        })
+    };
     let mut tolerations = Vec::from_iter(flavor.tolerates_master.then(|| role("master")));
     tolerations.extend([
         role("control-plane"),

@@ -83,7 +83,8 @@ fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, fam
         match route.prefix.path() {
             Some(path) => emit!(
                 text,
-                "  http-request set-var(txn.route,ifnotset) str({backend}) if {{ path {path} }} || {{ path_beg {path}/ }}"
+                "  http-request set-var(txn.route,ifnotset) str({backend}) if {{ path {path} }} \
+                 || {{ path_beg {path}/ }}"
             ),
             None => root = Some(backend),
         }
@@ -98,11 +99,13 @@ fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, fam
         );
         emit!(
             text,
-            "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} {{ path_reg '{SERVICE_SEGMENT}' }}"
+            "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} \
+             {{ path_reg '{SERVICE_SEGMENT}' }}"
         );
         emit!(
             text,
-            "  http-request do-resolve(txn.address,per_request,{family}) var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
+            "  http-request do-resolve(txn.address,per_request,{family}) \
+             var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
         );
         emit!(text, "  use_backend any_service if {{ var(txn.address) -m found }}");
     }
@@ -127,14 +130,13 @@ fn route_backend(text: &mut Text, listener: &Listener<'_>, index: usize, route: 
     );
     emit!(text, "  hash-type consistent\n  option redispatch 1");
     if let Some(path) = route.prefix.path() {
-        emit!(
-            text,
-            "  http-request set-header X-Forwarded-Prefix {path}\n  http-request replace-path ^{path}/?(.*) /\\1"
-        );
+        emit!(text, "  http-request set-header X-Forwarded-Prefix {path}");
+        emit!(text, "  http-request replace-path ^{path}/?(.*) /\\1");
     }
     emit!(
         text,
-        "  server-template endpoint {MAX_ENDPOINTS} {}:{} resolvers cluster resolve-prefer {family} init-addr none check inter 2s fall 2 rise 1",
+        "  server-template endpoint {MAX_ENDPOINTS} {}:{} resolvers cluster resolve-prefer \
+         {family} init-addr none check inter 2s fall 2 rise 1",
         inputs.host_name(&route.service),
         route.port
     );
