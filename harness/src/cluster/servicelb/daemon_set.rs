@@ -30,14 +30,11 @@ pub fn for_service(
             if family == "IPv4" { "net.ipv4.ip_forward" } else { "net.ipv6.conf.all.forwarding" };
         json!({"name": name, "value": "1"})
     };
+    let containers: Value =
+        service.ports().map(|port| container(service, flavor, port, &ranges)).collect();
     let mut pod = json!({
         "automountServiceAccountToken": false,
-        "containers": service.ports().map(|port| container(
-            service,
-            flavor,
-            port,
-            &ranges
-        )).collect::<Value>(),
+        "containers": containers,
         "securityContext": {
             "sysctls": service.spec().ip_families.iter().flatten().map(sysctl).collect::<Value>()
         },
