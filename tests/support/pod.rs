@@ -79,6 +79,8 @@ fn set_up_network() -> TempDir {
     // nginx needs a /tmp of its own for its pid file. The project may be there, so load it first.
     super::module();
     run("mount", "-t tmpfs tmpfs /tmp");
+    // HAProxy goes back to its working directory by path, as a user who may not see the project.
+    std::env::set_current_dir("/").unwrap();
     let folder = shared_folder();
     let resolv_conf = folder.path().join("resolv.conf");
     fs::write(&resolv_conf, format!("nameserver {DNS_IP}\n")).unwrap();
