@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use serde_json::Value;
 
-use crate::cluster::kubelet::mounted_files;
+use crate::cluster::kubelet::{lb_containers, mounted_files};
 use crate::cluster::{Admission, Cluster, Refusal, defaults, k3s_apply};
 use crate::host::Policy;
 use crate::input::typed;
@@ -116,12 +116,7 @@ impl Preview {
         };
         let template: k8s_openapi::api::core::v1::PodTemplateSpec = template;
         let mut configs = Vec::new();
-        for container in template
-            .spec
-            .iter()
-            .flat_map(|spec| &spec.containers)
-            .filter(|it| it.name.starts_with("lb-"))
-        {
+        for container in template.spec.iter().flat_map(lb_containers) {
             let files = mounted_files(&template, container).into_iter();
             configs.extend(files.map(|file| Config {
                 container: container.name.clone(),

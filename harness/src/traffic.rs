@@ -6,7 +6,6 @@
 mod network;
 
 use std::collections::HashSet;
-use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
@@ -66,13 +65,6 @@ impl Fate {
     /// Whether a backend answers.
     pub fn is_served(self) -> bool {
         self.outcome == Outcome::Served
-    }
-}
-
-impl Display for Fate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.outcome.serialize(&mut *f)?;
-        f.write_str(if self.through_pod { " through the pod" } else { "" })
     }
 }
 

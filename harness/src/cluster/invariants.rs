@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 
 use serde_json::{Value, json};
 
-use super::kubelet::Program;
+use super::kubelet::{Program, lb_containers};
 use super::{Admission, Cluster, Pace, PodState, Refusal, Template, defaults, k3s_apply};
 use crate::host::Policy;
 use crate::input::typed;
@@ -244,9 +244,7 @@ fn grants_nothing(
     klipper_image: &str,
 ) -> Check {
     let (settings, key) = (policy.settings(), service.key());
-    for container in
-        template.spec.containers.iter().filter(|container| container.name.starts_with("lb-"))
-    {
+    for container in lb_containers(&template.spec) {
         let image = container.image.as_deref().unwrap_or_default();
         let named = settings["images"]
             .as_object()

@@ -41,6 +41,11 @@ pub struct MountedFile<'a> {
     pub text: &'a str,
 }
 
+/// The containers that ServiceLB made for a Service's ports, without anybody's sidecars.
+pub(crate) fn lb_containers(spec: &PodSpec) -> impl Iterator<Item = &Container> {
+    spec.containers.iter().filter(|container| container.name.starts_with("lb-"))
+}
+
 /// The files that downward-API volumes give a container.
 pub fn mounted_files<'a>(
     template: &'a PodTemplateSpec,
@@ -76,7 +81,7 @@ pub fn mounted_files<'a>(
 pub fn programs(template: &PodTemplateSpec) -> Result<BTreeMap<Port, Program>, String> {
     let mut programs = BTreeMap::new();
     let Some(spec) = &template.spec else { return Ok(programs) };
-    for container in spec.containers.iter().filter(|container| container.name.starts_with("lb-")) {
+    for container in lb_containers(spec) {
         for port in Port::on_host(spec, container) {
             let program = program(template, spec, container, port);
             programs

@@ -137,9 +137,7 @@ impl Template {
     /// What its `lb-*` containers hold: added capabilities, `root`, and forwarding `sysctls`.
     pub fn privileges(&self) -> BTreeSet<String> {
         let mut privileges = BTreeSet::new();
-        for container in
-            self.spec.containers.iter().filter(|container| container.name.starts_with("lb-"))
-        {
+        for container in kubelet::lb_containers(&self.spec) {
             let context = container.security_context.clone().unwrap_or_default();
             privileges.extend(
                 context.capabilities.and_then(|capabilities| capabilities.add).unwrap_or_default(),
