@@ -18,6 +18,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 
+pub(crate) use self::api::ADMIN;
 use self::api::Change;
 pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults, validation};
 use self::daemon_sets::{DaemonId, DaemonSets};

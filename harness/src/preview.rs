@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use crate::cluster::kubelet::{lb_containers, mounted_files};
-use crate::cluster::{Admission, Cluster, Refusal, defaults, k3s_apply};
+use crate::cluster::{ADMIN, Admission, Cluster, Refusal, defaults, k3s_apply};
 use crate::host::Policy;
 use crate::input::typed;
 use crate::objects::{Key, Service};
@@ -43,11 +43,8 @@ pub fn admit(snapshot: &Snapshot, policy: &Policy) -> Result<Vec<Preview>> {
         let key = given.key();
         // Only a stored object has a UID. A new one is held to its annotations.
         let old = given.metadata.uid.as_ref().map(|_| &given.json);
-        let preview = Preview::new(
-            "Service",
-            &key,
-            cluster.review(policy, "system:admin", given.json.clone(), old),
-        );
+        let preview =
+            Preview::new("Service", &key, cluster.review(policy, ADMIN, given.json.clone(), old));
         let admitted = preview.after.is_ok();
         previews.push(preview);
         if let Some(service) =
@@ -62,8 +59,7 @@ pub fn admit(snapshot: &Snapshot, policy: &Policy) -> Result<Vec<Preview>> {
         .iter()
         .filter(|it| owner_of(it).is_none_or(|(_, service)| !answered.contains(&service)))
     {
-        let admission =
-            cluster.review(policy, "system:admin", given.json.clone(), Some(&given.json));
+        let admission = cluster.review(policy, ADMIN, given.json.clone(), Some(&given.json));
         previews.push(Preview::new("DaemonSet", &Key::of(&given.metadata), admission));
     }
     Ok(previews)

@@ -153,7 +153,7 @@ impl Snapshot {
             daemon_set.status.as_ref().map_or(1, |status| status.number_ready)
         };
         let mut claimants = Vec::new();
-        for service in self.services.iter().filter(|service| service.wants_servicelb()) {
+        for service in self.balancers() {
             let stored = self.daemon_set_of(&service.key());
             let holds = stored.map_or(0, ready).max(i32::from(!service.ingress().is_empty()));
             let rank = (

@@ -96,7 +96,7 @@ pub struct ApiServer {
 }
 
 /// The user behind `kubectl`.
-pub(super) const ADMIN: &str = "system:admin";
+pub(crate) const ADMIN: &str = "system:admin";
 
 impl ApiServer {
     pub(super) fn new(has_ip_mode: bool) -> Self {

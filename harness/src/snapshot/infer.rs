@@ -74,7 +74,7 @@ impl Snapshot {
         self.services.extend(inferred);
     }
 
-    fn balancers(&self) -> impl Iterator<Item = &Service> {
+    pub(super) fn balancers(&self) -> impl Iterator<Item = &Service> {
         self.services.iter().filter(|service| service.wants_servicelb())
     }
 
