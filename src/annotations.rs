@@ -3,22 +3,21 @@
 //! Services belong to tenants, and the pods run in `kube-system`: only the types made here ever
 //! reach a configuration.
 
+mod list;
 mod ports;
 mod routes;
 
-use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 pub use self::ports::ProxyProtocol;
 pub use self::routes::{Route, Routes};
-use crate::data_plane::DataPlane;
-use crate::names::{IpMode, Keyword, PREFIX, keywords};
-use crate::net::Port;
-use crate::response::Quoted;
+use crate::model::keyword::{Keyword, keywords};
+use crate::model::names::{IpMode, PREFIX};
+use crate::model::net::Port;
+use crate::model::pod::DataPlane;
+use crate::model::quoted::Quoted;
+use crate::model::service::Annotations;
 use crate::settings::Settings;
-
-/// A Service's annotations under [`PREFIX`], without it.
-pub type Annotations = BTreeMap<String, String>;
 
 /// Longer than the longest valid `routes`, and short enough to keep in the DaemonSet's record.
 const MAX_VALUE_BYTES: usize = 16 * 1024;
@@ -75,26 +74,25 @@ pub fn is_well_formed(key: &str, value: &str) -> bool {
     Key::parse(key).and_then(|key| Annotation::parse(key, value)).is_ok()
 }
 
-/// The items of a list, separated by commas or lines.
-fn entries(value: &str) -> impl Iterator<Item = &str> {
-    value.split([',', '\n']).map(str::trim_ascii).filter(|entry| !entry.is_empty())
-}
-
 /// An annotation that is invalid, and so is ignored or denied.
-pub struct Problem<'a> {
-    pub key: &'a str,
-    pub value: &'a str,
+pub struct Problem {
+    pub key: String,
+    pub value: String,
     reason: String,
 }
 
-impl Display for Problem<'_> {
+impl Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let key = self.key.escape_default();
-        write!(f, "annotation {PREFIX}{key} is {}: {}", Quoted(self.value), self.reason)
+        write!(f, "annotation {PREFIX}{key} is {}: {}", Quoted(&self.value), self.reason)
     }
 }
 
-impl Problem<'_> {
+impl Problem {
+    fn new(key: &str, value: &str, reason: String) -> Self {
+        Self { key: key.to_owned(), value: value.to_owned(), reason }
+    }
+
     pub fn ignored(&self) -> String {
         format!("ignored: {self}")
     }
@@ -122,10 +120,7 @@ pub struct Choice {
 
 impl Choice {
     /// An invalid annotation is left out and reported, and the others hold.
-    pub fn resolve<'a>(
-        annotations: &'a Annotations,
-        context: &Context<'_>,
-    ) -> (Self, Vec<Problem<'a>>) {
+    pub fn resolve(annotations: &Annotations, context: &Context<'_>) -> (Self, Vec<Problem>) {
         let mut choice = Self {
             data_plane: context.settings.data_plane,
             ip_mode: context.settings.ip_mode,
@@ -142,12 +137,12 @@ impl Choice {
                 && let Err(reason) =
                     Annotation::parse(known, value).and_then(|it| choice.take(it, context))
             {
-                problems.push(Problem { key, value, reason });
+                problems.push(Problem::new(key, value, reason));
             }
         }
         for (key, value) in annotations {
             if let Err(expected) = Key::parse(key) {
-                problems.push(Problem { key, value, reason: format!("unknown key, {expected}") });
+                problems.push(Problem::new(key, value, format!("unknown key, {expected}")));
             }
         }
         (choice, problems)

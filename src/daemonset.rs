@@ -3,165 +3,174 @@
 //! What arrives is k3s's own DaemonSet, our earlier output, or k3s's merge of the two. All are
 //! first reduced to [`Asked`], so the result does not depend on which it was.
 
-mod asked;
 mod container;
 mod klipper;
+mod object;
+mod parts;
+mod read;
 mod record;
+mod sysctls;
 mod write;
 
-pub use self::asked::{Asked, AskedPort};
+use self::object::DaemonSet;
 use self::record::Record;
-pub use self::record::ServiceFacts;
 use self::write::Marks;
-use crate::annotations::{Choice, Context, Problem};
-use crate::data_plane::{self, Inputs, Pod};
-use crate::json::{Object, Shape};
-use crate::lookup::{self, Host};
-use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS};
-use crate::request::Request;
-use crate::response::Response;
+use crate::admission::lookup::{self, Host};
+use crate::admission::{Metadata, Request, Response};
+use crate::annotations::{self, Choice, Context, Problem};
+use crate::data_plane::{self, Inputs};
+use crate::model::asked::{Asked, Owner};
+use crate::model::names::{DAEMON_SET_PREFIX, DISTRIBUTIONS};
+use crate::model::net::Protocol;
+use crate::model::pod::Pod;
+use crate::model::service::ServiceFacts;
 use crate::settings::Settings;
 
-const CONTAINER: Shape = Shape::Object(&[
-    ("env", Shape::OBJECTS),
-    ("ports", Shape::OBJECTS),
-    ("securityContext", Shape::Object(&[("capabilities", Shape::OBJECT)])),
-    ("volumeMounts", Shape::OBJECTS),
-]);
-const POD_SPEC: Shape = Shape::Object(&[
-    ("containers", Shape::List(&CONTAINER)),
-    ("securityContext", Shape::Object(&[("sysctls", Shape::OBJECTS)])),
-    ("volumes", Shape::OBJECTS),
-]);
-const TEMPLATE: Shape = Shape::Object(&[("metadata", Shape::METADATA), ("spec", POD_SPEC)]);
-const SHAPE: Shape = Shape::Object(&[
-    ("metadata", Shape::METADATA),
-    ("spec", Shape::Object(&[("template", TEMPLATE)])),
-]);
-const ONLY_METADATA: Shape = Shape::Object(&[("metadata", Shape::METADATA)]);
-
-pub fn review<'a>(request: &Request<'a>, host: &dyn Host) -> Response<'a> {
-    if !request.sub_resource().is_empty() {
-        return Response::untouched();
-    }
-    let parsed = request.object(&SHAPE);
-    let nothing = Object::default();
-    let object = parsed.as_ref().unwrap_or(&nothing);
-    if !request.identity(object, "name").starts_with(DAEMON_SET_PREFIX) {
-        return Response::untouched();
-    }
-    let settings = match request.settings() {
-        Ok(settings) => settings,
-        Err(error) => return Response::skipped(error),
-    };
-    if request.identity(object, "namespace") != settings.namespace {
-        return elsewhere(object, &settings);
-    }
-    let daemon_set = parsed.map_err(|error| format!("malformed DaemonSet: {error}"));
-    daemon_set
-        .and_then(|it| rewrite(it, request, &settings, host))
-        .unwrap_or_else(Response::skipped)
+pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
+    try_review(request, host).unwrap_or_else(Response::skipped)
 }
 
-fn elsewhere(daemon_set: &Object<'_>, settings: &Settings) -> Response<'static> {
-    let labels = daemon_set.child("metadata").child("labels");
-    if !labels.iter().any(|(key, _)| key.starts_with("svccontroller.")) {
-        return Response::untouched();
+/// The error says why a DaemonSet that looks like ours is left alone.
+fn try_review(request: &Request<'_>, host: &dyn Host) -> Result<Response, String> {
+    if !request.sub_resource().is_empty() {
+        return Ok(Response::untouched());
     }
-    if DISTRIBUTIONS.iter().all(|it| labels.get(it.service_namespace_label).is_none()) {
-        return Response::skipped(asked::NO_LABELS);
+    let root = request.object()?;
+    let metadata = Metadata::open(&root)?;
+    if !request.name(&metadata).starts_with(DAEMON_SET_PREFIX) {
+        return Ok(Response::untouched());
     }
-    Response::skipped(format!(
-        "the namespace setting says that ServiceLB writes to {}",
-        settings.namespace
-    ))
+    let settings = Settings::parse(request.settings).map_err(|error| error.to_string())?;
+    if request.namespace(&metadata) != settings.namespace {
+        return elsewhere(&metadata, &settings);
+    }
+    rewrite(DaemonSet::open(root, metadata)?, request, &settings, host)
+}
+
+fn elsewhere(metadata: &Metadata, settings: &Settings) -> Result<Response, String> {
+    if !metadata.labels.iter().any(|(key, _)| key.starts_with("svccontroller.")) {
+        return Ok(Response::untouched());
+    }
+    if DISTRIBUTIONS.iter().all(|it| !metadata.labels.has(it.service_namespace_label)) {
+        return Err(read::NO_LABELS.into());
+    }
+    Err(format!("the namespace setting says that ServiceLB writes to {}", settings.namespace))
 }
 
 /// Everything that can fail comes before the first edit, so nothing is left half-rewritten.
-fn rewrite<'a>(
-    mut daemon_set: Object<'a>,
+fn rewrite(
+    daemon_set: DaemonSet,
     request: &Request<'_>,
     settings: &Settings,
     host: &dyn Host,
-) -> Result<Response<'a>, String> {
-    let owner = asked::owner(&daemon_set)?;
+) -> Result<Response, String> {
+    let owner = read::owner(&daemon_set.metadata)?;
     let excluded = settings.excludes(owner.namespace.as_str(), owner.name.as_str());
-    let marked =
-        template(&daemon_set).child("metadata").child("labels").get(DATA_PLANE_LABEL).is_some();
-    let stored = find_record(&daemon_set, request, marked);
-    if excluded && !marked && matches!(stored, Ok(None)) {
+    let stored = find_record(&daemon_set, request);
+    if excluded && !daemon_set.is_marked() && matches!(stored, Ok(None)) {
         return Ok(Response::untouched());
     }
-
-    let mut warnings = Vec::new();
-    let (stored, unreadable) = match stored {
-        Ok(record) => (record, None),
-        Err(reason) => (None, Some(reason)),
-    };
-    let asked =
-        Asked::read(&daemon_set, owner, stored.as_ref()).map_err(|reason| match &unreadable {
-            Some(cause) => format!("{reason} ({cause})"),
-            None => reason,
-        })?;
-    warnings.extend(unreadable.map(|cause| format!("{cause}, so it was written afresh")));
-
+    let mut review = Review::new(daemon_set, owner, stored)?;
     if excluded {
-        write::pod(&mut daemon_set, &asked, Pod::klipper(&asked), stored.as_ref(), None);
-        write::record(&mut daemon_set, None);
-        return Ok(Response::edited(daemon_set).with_warnings(warnings));
+        review.give_back();
+    } else {
+        let facts = review.look_up(host);
+        let choice = review.choose(&facts, settings);
+        let pod = review.decide(&facts, &choice, settings);
+        review.write(&pod, Marks { settings, choice: &choice }, facts);
     }
-
-    let found = lookup::service(host, &asked.owner.namespace, &asked.owner.name);
-    let facts = found.as_deref().and_then(ServiceFacts::parse);
-    let facts = facts.or_else(|| stored.as_ref()?.service.clone()).unwrap_or_default();
-    let facts = facts.still_true_of(&asked);
-    let context = Context {
-        settings,
-        namespace: asked.owner.namespace.as_str(),
-        tcp_ports: &asked.tcp_ports(),
-    };
-    let (choice, problems) = Choice::resolve(&facts.annotations, &context);
-    warnings.extend(problems.iter().map(Problem::ignored));
-
-    let inputs = Inputs { asked: &asked, facts: &facts, choice: &choice, settings };
-    let pod = data_plane::decide(&inputs, &mut warnings);
-    let marks = Some(Marks { settings, ip_mode: choice.ip_mode });
-    let mut record = write::pod(&mut daemon_set, &asked, pod, stored.as_ref(), marks);
-    record.service = facts.worth_recording();
-    write::record(&mut daemon_set, Some(&record));
-
-    if !write::annotations_fit(&daemon_set) {
-        warnings.push(data_plane::too_large(&asked));
-        let service = record.service.take();
-        record = Record {
-            service,
-            ..write::pod(&mut daemon_set, &asked, Pod::klipper(&asked), Some(&record), marks)
-        };
-        write::record(&mut daemon_set, Some(&record));
-        if !write::annotations_fit(&daemon_set) {
-            // klipper-lb's env is all there, so nothing is lost without a record.
-            write::record(&mut daemon_set, None);
-        }
-    }
-    Ok(Response::edited(daemon_set).with_warnings(warnings))
-}
-
-fn template<'s, 'a>(daemon_set: &'s Object<'a>) -> &'s Object<'a> {
-    daemon_set.child("spec").child("template")
+    Ok(Response::edited(review.daemon_set.close()).with_warnings(review.warnings))
 }
 
 /// The object's record or, where an update dropped or damaged it, the stored object's.
-fn find_record(
-    daemon_set: &Object<'_>,
-    request: &Request<'_>,
-    marked: bool,
-) -> Result<Option<Record>, String> {
-    let own = Record::read(daemon_set);
-    if matches!(own, Ok(Some(_))) || !marked {
+fn find_record(daemon_set: &DaemonSet, request: &Request<'_>) -> Result<Option<Record>, String> {
+    let own = Record::read(&daemon_set.metadata);
+    if matches!(own, Ok(Some(_))) || !daemon_set.is_marked() {
         return own;
     }
-    match request.old_object(&ONLY_METADATA).map(|old| Record::read(&old)) {
-        Some(Ok(Some(record))) => Ok(Some(record)),
-        _ => own,
+    let stored = || Record::read(&Metadata::open(&request.old_object()?).ok()?).ok()?;
+    stored().map_or(own, |record| Ok(Some(record)))
+}
+
+/// A DaemonSet that has been understood. None of these steps can fail.
+struct Review {
+    daemon_set: DaemonSet,
+    asked: Asked,
+    stored: Option<Record>,
+    warnings: Vec<String>,
+}
+
+impl Review {
+    fn new(
+        daemon_set: DaemonSet,
+        owner: Owner,
+        stored: Result<Option<Record>, String>,
+    ) -> Result<Self, String> {
+        let (stored, damage) = match stored {
+            Ok(record) => (record, None),
+            Err(cause) => (None, Some(cause)),
+        };
+        let asked =
+            read::asked(&daemon_set, owner, stored.as_ref()).map_err(|reason| match &damage {
+                Some(cause) => format!("{reason} ({cause})"),
+                None => reason,
+            })?;
+        let warnings =
+            Vec::from_iter(damage.map(|cause| format!("{cause}, so it was written afresh")));
+        Ok(Self { daemon_set, asked, stored, warnings })
+    }
+
+    fn give_back(&mut self) {
+        let Self { daemon_set, asked, stored, .. } = self;
+        write::pod(daemon_set, asked, &Pod::klipper(asked), stored.as_ref(), None);
+        Record::write(None, &mut daemon_set.metadata);
+    }
+
+    /// What the Service says now or, if the lookup fails, said last.
+    fn look_up(&mut self, host: &dyn Host) -> ServiceFacts {
+        let Owner { namespace, name, .. } = &self.asked.owner;
+        let found = lookup::service(host, namespace, name).map(ServiceFacts::of);
+        let facts = found.or_else(|| self.stored.as_ref()?.service.clone());
+        facts.unwrap_or_default().still_true_of(&self.asked)
+    }
+
+    fn choose(&mut self, facts: &ServiceFacts, settings: &Settings) -> Choice {
+        let context = Context {
+            settings,
+            namespace: self.asked.owner.namespace.as_str(),
+            tcp_ports: &self.asked.ports_of(Protocol::Tcp),
+        };
+        let (choice, problems) = Choice::resolve(&facts.annotations, &context);
+        self.warnings.extend(problems.iter().map(Problem::ignored));
+        choice
+    }
+
+    fn decide(&mut self, facts: &ServiceFacts, choice: &Choice, settings: &Settings) -> Pod {
+        let inputs = Inputs { asked: &self.asked, facts, choice, settings };
+        data_plane::decide(&inputs, &mut self.warnings)
+    }
+
+    /// Writes the pod and its record, or klipper-lb if the annotations would not fit.
+    fn write(&mut self, pod: &Pod, marks: Marks<'_>, mut facts: ServiceFacts) {
+        // What can never be valid may be of any size and content.
+        facts.annotations.retain(|key, value| annotations::is_well_formed(key, value));
+        let facts = Some(facts).filter(|facts| *facts != ServiceFacts::default());
+        if self.try_write(pod, marks, facts.clone()) {
+            return;
+        }
+        self.warnings.push(data_plane::too_large(&self.asked));
+        if !self.try_write(&Pod::klipper(&self.asked), marks, facts) {
+            // klipper-lb's env is all there, so nothing is lost without a record.
+            Record::write(None, &mut self.daemon_set.metadata);
+        }
+    }
+
+    /// Says whether the annotations fit.
+    fn try_write(&mut self, pod: &Pod, marks: Marks<'_>, service: Option<ServiceFacts>) -> bool {
+        let Self { daemon_set, asked, stored, .. } = self;
+        let record = write::pod(daemon_set, asked, pod, stored.as_ref(), Some(marks));
+        *stored = Some(Record { service, ..record });
+        Record::write(stored.as_ref(), &mut daemon_set.metadata);
+        daemon_set.annotations_fit()
     }
 }

@@ -17,25 +17,20 @@
 //! assert_eq!(svclb_policy::validate(payload, &NoCluster), br#"{"accepted":true}"#);
 //! ```
 
+mod admission;
 mod annotations;
 mod daemonset;
 mod data_plane;
-mod json;
-mod lookup;
-mod names;
-mod net;
-mod request;
-mod response;
+mod model;
 mod service;
 mod settings;
 #[cfg(target_arch = "wasm32")]
 mod wapc;
 
-use kubewarden_policy_sdk::settings::SettingsValidationResponse;
+use serde_json::json;
 
-pub use crate::lookup::Host;
-use crate::request::{Kind, Request};
-use crate::response::Response;
+pub use crate::admission::lookup::Host;
+use crate::admission::{Kind, Request, Response};
 use crate::settings::Settings;
 
 /// The ClusterAdmissionPolicy that installs this policy, as YAML.
@@ -57,15 +52,13 @@ pub fn validate(payload: &[u8], host: &dyn Host) -> Vec<u8> {
         },
         None => Response::untouched(),
     };
-    // Room for the object and our additions, so that the buffer seldom has to move.
-    response.into_bytes(payload.len() + 4096)
+    serde_json::to_vec(&response).expect("every key is a string")
 }
 
 /// Answers Kubewarden's `validate_settings` operation with a `SettingsValidationResponse`.
 pub fn validate_settings(payload: &[u8]) -> Vec<u8> {
     let message =
         Settings::parse(&String::from_utf8_lossy(payload)).err().map(|error| error.to_string());
-    let valid = message.is_none();
-    serde_json::to_vec(&SettingsValidationResponse { valid, message })
+    serde_json::to_vec(&json!({"valid": message.is_none(), "message": message}))
         .expect("every key is a string")
 }

@@ -4,17 +4,17 @@ mod labels;
 mod resources;
 mod values;
 
-use std::fmt::{self, Display};
 use std::net::Ipv4Addr;
 
 use ipnet::{IpNet, Ipv4Net};
 
 pub use self::labels::Labels;
 pub use self::resources::Resources;
+pub use self::values::Error;
 use self::values::{Field, Pattern};
-use crate::data_plane::DataPlane;
-use crate::json::Json;
-use crate::names::{IpMode, Keyword, is_dns_label, is_dns_name};
+use crate::model::keyword::Keyword;
+use crate::model::names::{IpMode, is_dns_label, is_dns_name};
+use crate::model::pod::DataPlane;
 
 pub const KEYS: &[&str] = &[
     "dataPlane",
@@ -72,16 +72,6 @@ pub struct Images {
     pub reserve: Option<String>,
 }
 
-/// A setting that cannot be used: where it is, what it is, and what would be accepted.
-#[derive(Debug)]
-pub struct Error(String);
-
-impl Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "invalid settings: {}", self.0)
-    }
-}
-
 impl Default for Settings {
     fn default() -> Self {
         let k3s_range =
@@ -117,8 +107,8 @@ fn sleep_forever() -> Vec<String> {
 impl Settings {
     pub fn parse(text: &str) -> Result<Self, Error> {
         let mut settings = Self::default();
-        Field::root(&Json::Raw(text.trim_ascii().into()))
-            .entries(&mut |key, field| settings.set(key, field))?;
+        let value = serde_json::from_str(text).unwrap_or_else(|_| text.into());
+        Field::root(&value).entries(&mut |key, field| settings.set(key, field))?;
 
         if settings.data_plane == DataPlane::Reserve && settings.ip_mode == IpMode::Proxy {
             return Err(Error(

@@ -15,5 +15,5 @@ impl crate::Host for Kubewarden {
 extern "C" fn wapc_init() {
     register_function("validate", |payload| Ok(crate::validate(payload, &Kubewarden)));
     register_function("validate_settings", |payload| Ok(crate::validate_settings(payload)));
-    register_function("protocol_version", kubewarden_policy_sdk::protocol_version_guest);
+    register_function("protocol_version", |_| Ok(br#""v1""#.to_vec()));
 }

@@ -1,8 +1,8 @@
 //! The annotations that list ports.
 
-use super::entries;
-use crate::names::{Keyword, keywords};
-use crate::net::{Port, parse_port};
+use super::list::entries;
+use crate::model::keyword::{Keyword, keywords};
+use crate::model::net::{Port, parse_port};
 
 keywords! {
     /// A version of the [PROXY protocol](https://www.haproxy.org/download/3.2/doc/proxy-protocol.txt).

@@ -1,9 +1,9 @@
 //! The `routes` annotation: `/shop=web:8080, /api=api, *`.
 
-use super::entries;
-use crate::names::DnsLabel;
-use crate::net::{Port, parse_port};
-use crate::response::Quoted;
+use super::list::entries;
+use crate::model::names::DnsLabel;
+use crate::model::net::{Port, parse_port};
+use crate::model::quoted::Quoted;
 
 /// Each route costs every node a DNS query and health checks every few seconds.
 const MAX_ROUTES: usize = 64;

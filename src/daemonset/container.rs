@@ -1,14 +1,14 @@
 //! Edits one `lb-*` container, from whatever it is to what was decided.
 
-use super::asked::AskedPort;
-use super::klipper::{self, variable_from_field};
-use super::record::Replaced;
-use crate::data_plane::{Probe, VARIABLE_PREFIX, Workload};
-use crate::json::{Json, Object, Place, list, object};
-use crate::settings::Settings;
+use serde_json::{Value, json};
 
-/// Starts the name of every volume that the policy adds.
-pub const VOLUME_PREFIX: &str = "svclb-policy-";
+use super::klipper;
+use super::parts::{VOLUME_PREFIX, named, prefixed, variable_from_field};
+use super::record::Replaced;
+use crate::admission::{Object, Place};
+use crate::model::asked::AskedPort;
+use crate::model::pod::{Probe, VARIABLE_PREFIX, Workload};
+use crate::settings::Settings;
 
 /// Set on every container that the policy rewrites. klipper-lb runs under these.
 pub const BASIC_FIELDS: [&str; 2] = ["allowPrivilegeEscalation", "seccompProfile"];
@@ -32,120 +32,95 @@ pub fn scratch_volume(port: &AskedPort) -> String {
 
 /// Makes the container run `workload` or, without one, klipper-lb as k3s wrote it.
 pub fn write(
-    container: &mut Object<'_>,
+    container: &mut Object,
     port: &AskedPort,
     workload: Option<(&Workload, &Settings)>,
     replaced: &mut Replaced,
 ) {
-    write_process(container, port, workload.map(|(workload, _)| workload));
-
+    let resources = workload.and_then(|(_, settings)| settings.resources.to_json());
     let hardened = workload.filter(|(_, settings)| settings.harden).map(|(workload, _)| workload);
-    let readiness = hardened.and_then(|it| it.probe.as_ref());
-    // Only an answer from the process itself can tell that it hangs.
-    let liveness = readiness.filter(|probe| matches!(probe, Probe::Http { .. }));
-    replaced.swap(
-        container,
-        "readinessProbe".into(),
-        readiness.map(|probe| probe_json(probe, 2, 3)),
-    );
-    replaced.swap(
-        container,
-        "livenessProbe".into(),
-        liveness.map(|probe| probe_json(probe, 10, 6)),
-    );
-    replaced.swap(
-        container,
-        "resources".into(),
-        workload.and_then(|(_, settings)| settings.resources.to_json()),
-    );
-
+    let workload = workload.map(|(workload, _)| workload);
+    write_process(container, port, workload);
+    write_probes(container, hardened.and_then(|it| it.probe.as_ref()), replaced);
+    replaced.swap(container, "resources", resources);
     container.edit("securityContext", |context| {
-        let privileged = context.get("privileged").is_some();
-        let fields = [
-            // The API server refuses `privileged` beside `allowPrivilegeEscalation: false`.
-            ("privileged", workload.filter(|_| privileged).map(|_| false.into())),
-            ("allowPrivilegeEscalation", workload.map(|_| false.into())),
-            ("seccompProfile", workload.map(|_| object([("type", "RuntimeDefault".into())]))),
-            ("runAsNonRoot", hardened.map(|_| true.into())),
-            // The kubelet cannot tell that an image's named user is not root.
-            ("runAsUser", hardened.map(|workload| workload.user.into())),
-            ("readOnlyRootFilesystem", hardened.map(|_| true.into())),
-        ];
-        for (key, wanted) in fields {
-            replaced.swap(context, key.into(), wanted);
-        }
-        context.edit("capabilities", |capabilities| {
-            let added = &port.klipper.original.capabilities;
-            let added =
-                (workload.is_none() && !added.is_empty()).then(|| list(added.iter().cloned()));
-            capabilities.put("add".into(), added);
-            replaced.swap(capabilities, "drop".into(), hardened.map(|_| list(["ALL"])));
-        });
+        write_privileges(context, port, workload.is_some(), hardened.map(|it| it.user), replaced);
     });
 }
 
-fn write_process(container: &mut Object<'_>, port: &AskedPort, workload: Option<&Workload>) {
-    let original = &port.klipper.original;
-    container.set("image", workload.map_or(&original.image, |it| &it.image).clone());
+fn write_process(container: &mut Object, port: &AskedPort, workload: Option<&Workload>) {
+    container.set("image", workload.map_or(&port.klipper.original.image, |it| &it.image).as_str());
     // k3s never writes these, and a leftover would run in the place of the image's own command.
     let command = workload.map(|it| &it.command).filter(|command| !command.is_empty());
-    container.put("command".into(), command.map(|command| list(command.iter().cloned())));
-    container.remove("args");
+    container.put("command", command.map(|command| json!(command)));
+    container.put("args", None);
 
-    let (mut klipper_env, mut own_env, mut mounts) = (Vec::new(), Vec::new(), Vec::new());
-    match workload {
-        None => klipper_env = original.env(port.protocol, port.number, port.destination_port),
-        Some(workload) => {
-            own_env.extend(
-                workload.env.iter().map(|it| variable_from_field(it.name, it.field_path.into())),
-            );
-            mounts.extend(workload.config.as_ref().map(|config| {
-                object([
-                    ("mountPath", config.folder.into()),
-                    ("name", config_volume(port).into()),
-                    ("readOnly", true.into()),
-                ])
-            }));
-            mounts.extend(workload.scratch.map(|path| {
-                object([("mountPath", path.into()), ("name", scratch_volume(port).into())])
-            }));
-        }
+    let klipper_env = if workload.is_none() { klipper::env(port) } else { Vec::new() };
+    let variables = workload.iter().flat_map(|workload| &workload.env);
+    let own_env = variables.map(|it| variable_from_field(it.name, it.field_path)).collect();
+    let mounts = workload.map(|workload| mounts(port, workload)).unwrap_or_default();
+    container.replace_items("env", &named(&klipper::VARIABLES), klipper_env, Place::First);
+    container.replace_items("env", &prefixed(VARIABLE_PREFIX), own_env, Place::Last);
+    container.replace_items("volumeMounts", &prefixed(VOLUME_PREFIX), mounts, Place::Last);
+}
+
+fn mounts(port: &AskedPort, workload: &Workload) -> Vec<Value> {
+    let config = (workload.config.as_ref()).map(
+        |config| json!({"mountPath": config.folder, "name": config_volume(port), "readOnly": true}),
+    );
+    let scratch =
+        workload.scratch.map(|path| json!({"mountPath": path, "name": scratch_volume(port)}));
+    config.into_iter().chain(scratch).collect()
+}
+
+/// `user` is what a hardened container runs as.
+fn write_privileges(
+    context: &mut Object,
+    port: &AskedPort,
+    rewritten: bool,
+    user: Option<u32>,
+    replaced: &mut Replaced,
+) {
+    let fields = [
+        // The API server refuses `privileged` beside `allowPrivilegeEscalation: false`.
+        ("privileged", (rewritten && context.has("privileged")).then(|| false.into())),
+        ("allowPrivilegeEscalation", rewritten.then(|| false.into())),
+        ("seccompProfile", rewritten.then(|| json!({"type": "RuntimeDefault"}))),
+        ("runAsNonRoot", user.map(|_| true.into())),
+        // The kubelet cannot tell that an image's named user is not root.
+        ("runAsUser", user.map(Value::from)),
+        ("readOnlyRootFilesystem", user.map(|_| true.into())),
+    ];
+    for (key, wanted) in fields {
+        replaced.swap(context, key, wanted);
     }
-    container.replace_items(
-        "env",
-        &|name| klipper::VARIABLES.contains(&name),
-        klipper_env,
-        Place::First,
-    );
-    container.replace_items("env", &|name| name.starts_with(VARIABLE_PREFIX), own_env, Place::Last);
-    container.replace_items(
-        "volumeMounts",
-        &|name| name.starts_with(VOLUME_PREFIX),
-        mounts,
-        Place::Last,
-    );
+    context.edit("capabilities", |capabilities| {
+        let added = &port.klipper.original.capabilities;
+        capabilities.put("add", (!rewritten && !added.is_empty()).then(|| json!(added)));
+        replaced.swap(capabilities, "drop", user.map(|_| json!(["ALL"])));
+    });
+}
+
+fn write_probes(container: &mut Object, probe: Option<&Probe>, replaced: &mut Replaced) {
+    // Only an answer from the process itself can tell that it hangs.
+    let liveness = probe.filter(|probe| matches!(probe, Probe::Http { .. }));
+    replaced.swap(container, "readinessProbe", probe.map(|probe| probe_json(probe, 2, 3)));
+    replaced.swap(container, "livenessProbe", liveness.map(|probe| probe_json(probe, 10, 6)));
 }
 
 /// With every field that the API server would default, so that a second review changes nothing.
-fn probe_json(probe: &Probe, period_seconds: u32, failures: u32) -> Json<'static> {
-    let action = match probe {
-        Probe::Http { port, path } => (
-            "httpGet",
-            object([
-                ("path", (*path).into()),
-                ("port", u32::from(port.get()).into()),
-                ("scheme", "HTTP".into()),
-            ]),
-        ),
-        Probe::File(path) => {
-            ("exec", object([("command", list(["test".into(), "-s".into(), path.clone()]))]))
+fn probe_json(probe: &Probe, period_seconds: u32, failures: u32) -> Value {
+    let (kind, action) = match probe {
+        Probe::Http { port, path } => {
+            ("httpGet", json!({"path": path, "port": port, "scheme": "HTTP"}))
         }
+        Probe::File(path) => ("exec", json!({"command": ["test", "-s", path]})),
     };
-    object([
-        action,
-        ("failureThreshold", failures.into()),
-        ("periodSeconds", period_seconds.into()),
-        ("successThreshold", 1.into()),
-        ("timeoutSeconds", 2.into()),
-    ])
+    json!({
+        kind: action,
+        "failureThreshold": failures,
+        "periodSeconds": period_seconds,
+        "successThreshold": 1,
+        "timeoutSeconds": 2,
+    })
 }

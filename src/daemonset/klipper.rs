@@ -1,14 +1,13 @@
 //! klipper-lb's container as k3s writes it: reading its env, and writing it again.
 
-use std::net::IpAddr;
+use serde_json::Value;
 
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
-
-use crate::json::{Json, Object, object};
-use crate::names::Keyword;
-use crate::net::{Port, Protocol};
-use crate::response::Quoted;
+use super::parts::{named_value, variable_from_field};
+use crate::admission::{Object, items};
+use crate::model::asked::AskedPort;
+use crate::model::keyword::Keyword;
+use crate::model::klipper::{Destination, Original};
+use crate::model::net::{Port, Protocol};
 
 pub const VARIABLES: [&str; 5] = ["SRC_PORT", "SRC_RANGES", "DEST_PROTO", "DEST_PORT", "DEST_IPS"];
 
@@ -29,152 +28,51 @@ pub fn parse_name(name: &str) -> Option<(Protocol, Port)> {
     Some((protocol, Port::new(number(port)?)?))
 }
 
-/// What a DaemonSet's klipper-lb containers have in common, in k3s's own spelling.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Original {
-    pub image: String,
-    pub capabilities: Vec<String>,
-    /// Absent in releases of mid-2022.
-    pub source_ranges: Option<String>,
-    pub destination: Destination,
-}
+/// Reads a container and its `DEST_PORT`. `None` if it does not carry klipper-lb's env.
+pub fn read(
+    container: &Object,
+    protocol: Protocol,
+    port: Port,
+) -> Result<Option<(Original, u16)>, String> {
+    let env = container.list("env")?;
+    let capabilities = container.child("securityContext")?.child("capabilities")?.value("add");
+    let variable = |name: &str| env.iter().find(|entry| entry["name"] == name);
+    let value =
+        |name: &str| variable(name).map(|entry| entry["value"].as_str().unwrap_or_default());
+    let Some(destination) = variable("DEST_IPS") else { return Ok(None) };
 
-/// `DEST_IPS`.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Destination {
-    /// The cluster IPs.
-    Value(String),
-    /// The node's own addresses: the only sign of `externalTrafficPolicy: Local`.
-    FieldPath(String),
-}
-
-/// An [`Original`], understood.
-pub struct Klipper {
-    pub original: Original,
-    /// Sorted. `None` allows every source.
-    pub source_ranges: Option<Vec<IpNet>>,
-    /// Empty under policy Local.
-    pub cluster_ips: Vec<IpAddr>,
-}
-
-/// k3s separates with commas, and its releases of 2022 and 2023 with spaces.
-fn items(list: &str) -> impl Iterator<Item = &str> {
-    list.split([',', ' ']).filter(|item| !item.is_empty())
-}
-
-fn parse_list<T: std::str::FromStr>(
-    variable: &str,
-    list: &str,
-    expected: &str,
-) -> Result<Vec<T>, String> {
-    let parsed: Option<Vec<T>> = items(list).map(|item| item.parse().ok()).collect();
-    parsed
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| format!("{variable} is {}: expected {expected}", Quoted(list)))
-}
-
-impl Klipper {
-    pub fn new(original: Original) -> Result<Self, String> {
-        let source_ranges = match &original.source_ranges {
-            Some(list) => {
-                let ranges: Vec<IpNet> = parse_list("SRC_RANGES", list, "CIDRs")?;
-                let mut ranges: Vec<IpNet> = ranges.iter().map(IpNet::trunc).collect();
-                ranges.sort_unstable();
-                ranges.dedup();
-                Some(ranges)
-            }
-            None => None,
-        };
-        let cluster_ips = match &original.destination {
-            Destination::Value(list) => parse_list("DEST_IPS", list, "IP addresses")?,
-            Destination::FieldPath(path) if path == "status.hostIPs" || path == "status.hostIP" => {
-                Vec::new()
-            }
-            Destination::FieldPath(path) => {
-                return Err(format!(
-                    "DEST_IPS comes from {}: expected status.hostIPs",
-                    Quoted(path)
-                ));
-            }
-        };
-        Ok(Self { original, source_ranges, cluster_ips })
+    if value("SRC_PORT").and_then(number) != Some(port.get())
+        || value("DEST_PROTO") != Some(protocol.as_str())
+    {
+        return Err("SRC_PORT and DEST_PROTO do not match the container's name".into());
     }
-
-    /// k3s shuffles the ranges on every apply. Keeping an earlier order keeps the pods running.
-    pub fn keep_order_of(&mut self, earlier: &Original) {
-        if earlier.image == self.original.image
-            && earlier.source_ranges != self.original.source_ranges
-            && earlier.source_ranges.as_ref().map(String::len)
-                == self.original.source_ranges.as_ref().map(String::len)
-            && Self::new(earlier.clone())
-                .is_ok_and(|earlier| earlier.source_ranges == self.source_ranges)
-        {
-            self.original.source_ranges.clone_from(&earlier.source_ranges);
-        }
-    }
+    // 0 is what k3s writes under policy Local when the Service has no node ports.
+    let destination_port = value("DEST_PORT").and_then(number).ok_or("DEST_PORT is not a port")?;
+    let original = Original {
+        image: container.text("image").ok_or("there is no image")?,
+        capabilities: items(&capabilities)
+            .iter()
+            .filter_map(|it| it.as_str().map(String::from))
+            .collect(),
+        source_ranges: value("SRC_RANGES").map(String::from),
+        destination: match destination["valueFrom"]["fieldRef"]["fieldPath"].as_str() {
+            Some(path) => Destination::FieldPath(path.to_owned()),
+            None => Destination::Value(value("DEST_IPS").unwrap_or_default().to_owned()),
+        },
+    };
+    Ok(Some((original, destination_port)))
 }
 
-impl Original {
-    /// Reads a container and its `DEST_PORT`. `None` if it does not carry klipper-lb's env.
-    pub fn read(
-        container: &Object<'_>,
-        protocol: Protocol,
-        port: Port,
-    ) -> Result<Option<(Self, u16)>, String> {
-        let variable = |name: &str| container.children("env").find(|entry| entry.is("name", name));
-        let value =
-            |name: &str| variable(name).map(|entry| entry.text("value").unwrap_or_default());
-        let Some(destination) = variable("DEST_IPS") else { return Ok(None) };
-
-        if value("SRC_PORT").and_then(|text| number(&text)) != Some(port.get())
-            || value("DEST_PROTO").as_deref() != Some(protocol.as_str())
-        {
-            return Err("SRC_PORT and DEST_PROTO do not match the container's name".into());
-        }
-        // 0 is what k3s writes under policy Local when the Service has no node ports.
-        let destination_port =
-            value("DEST_PORT").and_then(|text| number(&text)).ok_or("DEST_PORT is not a port")?;
-        let original = Self {
-            image: container.text("image").ok_or("there is no image")?.into_owned(),
-            capabilities: container.child("securityContext").child("capabilities").texts("add"),
-            source_ranges: value("SRC_RANGES").map(String::from),
-            destination: match field_path(destination) {
-                Some(path) => Destination::FieldPath(path),
-                None => Destination::Value(value("DEST_IPS").unwrap_or_default().into_owned()),
-            },
-        };
-        Ok(Some((original, destination_port)))
-    }
-
-    /// The env, in k3s's order.
-    pub fn env(&self, protocol: Protocol, port: Port, destination_port: u16) -> Vec<Json<'static>> {
-        let variable = |name: &'static str, value: String| {
-            object([("name", name.into()), ("value", value.into())])
-        };
-        let mut env = vec![variable("SRC_PORT", port.to_string())];
-        env.extend(self.source_ranges.clone().map(|ranges| variable("SRC_RANGES", ranges)));
-        env.push(variable("DEST_PROTO", protocol.as_str().into()));
-        env.push(variable("DEST_PORT", destination_port.to_string()));
-        env.push(match &self.destination {
-            Destination::Value(addresses) => variable("DEST_IPS", addresses.clone()),
-            Destination::FieldPath(path) => variable_from_field("DEST_IPS", path.clone()),
-        });
-        env
-    }
-}
-
-fn field_path(variable: &Object<'_>) -> Option<String> {
-    let source = variable.get("valueFrom")?.as_object()?;
-    Some(source.get("fieldRef")?.as_object()?.text("fieldPath")?.into_owned())
-}
-
-/// A downward-API reference, with the `apiVersion` that the API server would add.
-pub fn field_ref(path: String) -> Json<'static> {
-    object([("apiVersion", "v1".into()), ("fieldPath", path.into())])
-}
-
-pub fn variable_from_field(name: &'static str, path: String) -> Json<'static> {
-    object([("name", name.into()), ("valueFrom", object([("fieldRef", field_ref(path))]))])
+/// A port's env, in k3s's order.
+pub fn env(port: &AskedPort) -> Vec<Value> {
+    let original = &port.klipper.original;
+    let mut env = vec![named_value("SRC_PORT", &port.number.to_string())];
+    env.extend(original.source_ranges.as_ref().map(|ranges| named_value("SRC_RANGES", ranges)));
+    env.push(named_value("DEST_PROTO", port.protocol.as_str()));
+    env.push(named_value("DEST_PORT", &port.destination_port.to_string()));
+    env.push(match &original.destination {
+        Destination::Value(addresses) => named_value("DEST_IPS", addresses),
+        Destination::FieldPath(path) => variable_from_field("DEST_IPS", path),
+    });
+    env
 }

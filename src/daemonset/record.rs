@@ -3,22 +3,18 @@
 //! This is stored data. Every later release must read every earlier version; the format is
 //! described in `docs/architecture.md`, and `tests/data/records` holds a sample of each.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde_json::{Map, Value};
 
-use super::asked::{Asked, AskedPort};
-use super::klipper::Original;
-use crate::annotations::{self, Annotations};
-use crate::json::{Json, Object, Shape};
-use crate::names::TrafficPolicy;
-use crate::net::{Family, Port, to_port};
-use crate::service;
+use crate::admission::{Metadata, Object};
+use crate::model::asked::AskedPort;
+use crate::model::klipper::Original;
+use crate::model::net::Family;
+use crate::model::service::ServiceFacts;
 
-pub const KEY: &str = "svclb-policy/original";
+const KEY: &str = "svclb-policy/original";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -54,20 +50,26 @@ impl Record {
         Self { version: VERSION, containers: Vec::new(), forwarding, pod, labels, service: None }
     }
 
-    pub fn read(daemon_set: &Object<'_>) -> Result<Option<Self>, String> {
-        let Some(text) = daemon_set.child("metadata").child("annotations").text(KEY) else {
+    pub fn read(metadata: &Metadata) -> Result<Option<Self>, String> {
+        let Some(text) = metadata.annotations.text(KEY) else {
             return Ok(None);
         };
         if let Ok(record @ Self { version: VERSION, .. }) = serde_json::from_str(&text) {
             return Ok(Some(record));
         }
-        let fields = Object::parse(&text, &Shape::OBJECT).unwrap_or_default();
-        Err(match fields.get("version").and_then(Json::as_number) {
-            Some(version) if version > VERSION => {
+        let fields = Object::parse(&text, KEY).unwrap_or_default();
+        Err(match fields.value("version").as_u64() {
+            Some(version) if version > VERSION.into() => {
                 format!("{KEY} has version {version}, from a later release")
             }
             _ => format!("{KEY} is damaged"),
         })
+    }
+
+    /// Stores a record, or removes it.
+    pub fn write(record: Option<&Self>, metadata: &mut Metadata) {
+        let text = record.and_then(|record| serde_json::to_string(record).ok());
+        metadata.annotations.put(KEY, text.map(Value::from));
     }
 
     /// A container's group, and its `DEST_PORT`.
@@ -91,8 +93,8 @@ impl Record {
 }
 
 /// The fields that the policy has set, each with the value it had before: `null` for none.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Replaced(BTreeMap<String, Box<RawValue>>);
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Replaced(Map<String, Value>);
 
 impl Replaced {
     pub fn is_empty(&self) -> bool {
@@ -104,85 +106,17 @@ impl Replaced {
     }
 
     /// Counts `key` as the policy's even if no record says so.
-    pub fn assume(&mut self, key: &str, before: Json<'_>) {
-        if !self.0.contains_key(key) {
-            self.0.insert(
-                key.to_owned(),
-                RawValue::from_string(before.to_text(0)).unwrap_or_default(),
-            );
-        }
+    pub fn assume(&mut self, key: &str, before: Value) {
+        self.0.entry(key).or_insert(before);
     }
 
     /// Sets a field and remembers what it held, or with `None` puts that back.
-    pub fn swap<'a>(
-        &mut self,
-        object: &mut Object<'a>,
-        key: Cow<'a, str>,
-        wanted: Option<Json<'a>>,
-    ) {
+    pub fn swap(&mut self, object: &mut Object, key: &str, wanted: Option<Value>) {
         if wanted.is_some() {
-            self.assume(&key, object.get(&key).cloned().unwrap_or(Json::NULL));
+            self.assume(key, object.value(key));
             object.put(key, wanted);
-        } else if let Some(before) = self.0.remove(&*key) {
-            object.put(
-                key,
-                Some(Json::Raw(before.get().to_owned().into())).filter(|value| !value.is_null()),
-            );
+        } else if let Some(before) = self.0.remove(key) {
+            object.put(key, Some(before).filter(|value| !value.is_null()));
         }
-    }
-}
-
-impl PartialEq for Replaced {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.len() == other.0.len()
-            && self.0.iter().zip(&other.0).all(|(a, b)| a.0 == b.0 && a.1.get() == b.1.get())
-    }
-}
-
-/// What the DaemonSet does not say about its Service.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct ServiceFacts {
-    #[serde(skip_serializing_if = "Annotations::is_empty")]
-    pub annotations: Annotations,
-    #[serde(rename = "clusterIPs")]
-    pub cluster_ips: Vec<IpAddr>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub health_check_node_port: Option<Port>,
-}
-
-impl ServiceFacts {
-    /// Reads the answer to a lookup.
-    pub fn parse(answer: &str) -> Option<Self> {
-        let service =
-            Object::parse(answer, &service::SHAPE).ok().filter(|it| it.get("spec").is_some())?;
-        let health_port =
-            service.child("spec").get("healthCheckNodePort").and_then(Json::as_number);
-        Some(Self {
-            annotations: service::annotations_of(&service),
-            cluster_ips: service::cluster_ips_of(&service),
-            health_check_node_port: health_port.and_then(to_port),
-        })
-    }
-
-    /// Forgets what the DaemonSet shows that the Service has given up. Remembered through failing
-    /// lookups, such an address or port could by then be another Service's.
-    pub fn still_true_of(mut self, asked: &Asked) -> Self {
-        if asked.traffic_policy() == TrafficPolicy::Cluster {
-            self.health_check_node_port = None;
-            self.cluster_ips.retain(|address| asked.ports[0].klipper.cluster_ips.contains(address));
-        } else if !asked.forwarding.is_empty() {
-            self.cluster_ips.retain(|address| asked.forwarding.contains(&Family::of(*address)));
-        }
-        self
-    }
-
-    /// Leaves out the annotations that can never be valid, whatever their size or content.
-    pub fn worth_recording(mut self) -> Option<Self> {
-        self.annotations.retain(|key, value| annotations::is_well_formed(key, value));
-        let known = !self.annotations.is_empty()
-            || !self.cluster_ips.is_empty()
-            || self.health_check_node_port.is_some();
-        known.then_some(self)
     }
 }

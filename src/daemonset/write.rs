@@ -1,115 +1,59 @@
 //! Edits a DaemonSet, from whatever it is to what was decided. Nothing here can fail.
 
-use std::collections::BTreeMap;
+use serde_json::{Value, json};
 
-use super::asked::Asked;
-use super::container::{self, BASIC_FIELDS, HARDENED_FIELDS, VOLUME_PREFIX};
-use super::klipper::{self, field_ref};
-use super::record::{self, Record, Replaced};
-use super::template;
-use crate::data_plane::{DataPlane, MAX_ANNOTATION_BYTES, Pod};
-use crate::json::{Json, Object, Place, list, object};
-use crate::names::{DATA_PLANE_LABEL, IpMode, Keyword, PREFIX};
-use crate::net::Family;
+use super::container::{self, BASIC_FIELDS, HARDENED_FIELDS};
+use super::object::DaemonSet;
+use super::parts::{VOLUME_PREFIX, field_ref, named, prefixed};
+use super::record::{Record, Replaced};
+use super::{klipper, sysctls};
+use crate::admission::{Object, Place};
+use crate::annotations::Choice;
+use crate::model::asked::{Asked, AskedPort};
+use crate::model::keyword::Keyword;
+use crate::model::names::{DATA_PLANE_LABEL, IpMode, PREFIX};
+use crate::model::pod::{DataPlane, Pod, Workload};
 use crate::settings::Settings;
 
-pub const PORT_START: &str = "net.ipv4.ip_unprivileged_port_start";
 const GRACE_PERIOD: &str = "terminationGracePeriodSeconds";
 
 /// Only a pod event makes k3s write the status again, so the wanted ipMode must roll the pods.
 const IP_MODE_ANNOTATION: &str = "svclb-policy/ip-mode";
 const STATS_PORTS_ANNOTATION: &str = "svclb-policy/stats-ports";
-/// These two say what the policy added to this very template. The record cannot:
-/// `kubectl rollout undo` brings back an older template and leaves the record as it is.
+/// Says that the policy hardened this very template, which an older one's record may not know.
 const HARDENED_ANNOTATION: &str = "svclb-policy/hardened";
-const PORT_START_ANNOTATION: &str = "svclb-policy/low-ports";
 
 /// What the policy leaves on a DaemonSet that is not excluded.
 #[derive(Clone, Copy)]
 pub struct Marks<'a> {
     pub settings: &'a Settings,
-    pub ip_mode: IpMode,
+    pub choice: &'a Choice,
 }
 
 /// Writes the pod and the labels, and gives the record that can undo it.
 pub fn pod(
-    daemon_set: &mut Object<'_>,
+    daemon_set: &mut DaemonSet,
     asked: &Asked,
-    pod: Pod,
+    pod: &Pod,
     stored: Option<&Record>,
     marks: Option<Marks<'_>>,
 ) -> Record {
     let earlier = Earlier::new(daemon_set, stored);
-    let mut record = Record::new(asked.forwarding.clone());
-    record.pod = earlier.pod();
-    record.labels = stored.map(|it| it.labels.clone()).unwrap_or_default();
-
-    let labels = [
-        (
-            asked.owner.distribution.traffic_policy_label,
-            marks.map(|_| asked.traffic_policy().as_str()),
-        ),
-        (DATA_PLANE_LABEL, marks.map(|_| pod.data_plane.as_str())),
-    ];
-    let put_labels = |target: &mut Object<'_>| {
-        labels.into_iter().for_each(|(key, value)| target.put(key.into(), value.map(Json::from)));
-    };
-    daemon_set.edit_metadata("labels", put_labels);
-    daemon_set.edit("spec", |spec| {
-        spec.edit("template", |template| {
-            template.edit("spec", |spec| {
-                write_containers(spec, asked, &pod, &earlier, marks, &mut record);
-                write_sysctls(spec, asked, &pod);
-                spec.replace_items(
-                    "volumes",
-                    &|name| name.starts_with(VOLUME_PREFIX),
-                    volumes(asked, &pod),
-                    Place::Last,
-                );
-                record.pod.swap(
-                    spec,
-                    GRACE_PERIOD.into(),
-                    pod.grace_period_seconds.map(Json::from),
-                );
-            });
-            template.edit_metadata("labels", |target| {
-                put_labels(target);
-                write_pod_labels(target, marks, &mut record.labels);
-            });
-            let mut wanted = annotations(asked, pod, marks);
-            template.edit_metadata("annotations", |target| {
-                target.retain(|key| !key.starts_with(PREFIX) || wanted.contains_key(key));
-                while let Some((key, value)) = wanted.pop_first() {
-                    target.set(key, value);
-                }
-            });
-        });
-    });
+    let mut record = earlier.carried_over(asked);
+    write_containers(daemon_set, asked, pod, &earlier, marks, &mut record);
+    sysctls::write(&mut daemon_set.pod, asked, pod);
+    daemon_set.pod.replace_items(
+        "volumes",
+        &prefixed(VOLUME_PREFIX),
+        volumes(asked, pod),
+        Place::Last,
+    );
+    record.pod.swap(&mut daemon_set.pod, GRACE_PERIOD, pod.grace_period_seconds.map(Value::from));
+    write_labels(daemon_set, asked, marks.map(|_| pod.data_plane));
+    write_pod_labels(&mut daemon_set.pod_metadata.labels, marks, &mut record.labels);
+    let wanted = marks.map(|marks| annotations(asked, pod, marks)).unwrap_or_default();
+    write_annotations(&mut daemon_set.pod_metadata.annotations, wanted);
     record
-}
-
-/// Stores the record, or removes it.
-pub fn record(daemon_set: &mut Object<'_>, record: Option<&Record>) {
-    let text = record.and_then(|record| serde_json::to_string(record).ok());
-    daemon_set.edit_metadata("annotations", |annotations| {
-        annotations.put(record::KEY.into(), text.map(Json::from))
-    });
-}
-
-pub fn annotations_fit(daemon_set: &Object<'_>) -> bool {
-    [daemon_set, template(daemon_set)].into_iter().all(|object| {
-        let annotations = object.child("metadata").child("annotations");
-        let fits = |size: fn(&Json<'_>) -> usize| {
-            annotations.iter().map(|(key, value)| key.len() + size(value)).sum::<usize>()
-                <= MAX_ANNOTATION_BYTES
-        };
-        // Unescaping only shortens, so it is seldom needed.
-        fits(|value| value.escaped_len()) || fits(|value| value.spelling().len())
-    })
-}
-
-pub fn added_port_start(daemon_set: &Object<'_>) -> bool {
-    template(daemon_set).child("metadata").child("annotations").get(PORT_START_ANNOTATION).is_some()
 }
 
 /// What an earlier review set: as recorded, and as far as the template shows where no record does.
@@ -120,152 +64,137 @@ struct Earlier<'a> {
 }
 
 impl<'a> Earlier<'a> {
-    fn new(daemon_set: &Object<'_>, record: Option<&'a Record>) -> Self {
-        let metadata = template(daemon_set).child("metadata");
-        let data_plane = metadata.child("labels").text(DATA_PLANE_LABEL);
+    fn new(daemon_set: &DaemonSet, record: Option<&'a Record>) -> Self {
+        let metadata = &daemon_set.pod_metadata;
+        let data_plane = metadata.labels.text(DATA_PLANE_LABEL);
         Self {
             record,
             rewritten: data_plane.is_some_and(|it| it != DataPlane::Klipper.as_str()),
-            hardened: metadata.child("annotations").get(HARDENED_ANNOTATION).is_some(),
+            hardened: metadata.annotations.has(HARDENED_ANNOTATION),
         }
     }
 
-    fn pod(&self) -> Replaced {
-        let mut replaced = self.record.map(|record| record.pod.clone()).unwrap_or_default();
+    /// A new record, with all but the containers as they were replaced before.
+    fn carried_over(&self, asked: &Asked) -> Record {
+        let mut record = Record::new(asked.forwarding.clone());
+        if let Some(earlier) = self.record {
+            record.pod.clone_from(&earlier.pod);
+            record.labels.clone_from(&earlier.labels);
+        }
         if self.rewritten {
-            replaced.assume(GRACE_PERIOD, 30.into());
+            record.pod.assume(GRACE_PERIOD, 30.into());
         }
-        replaced
+        record
     }
 
-    fn container(&self, name: &str, container: &Object<'_>) -> Replaced {
+    fn container(&self, name: &str, container: &Object) -> Replaced {
         let recorded = self.record.and_then(|record| record.container(name));
         let mut replaced = recorded.map(|(group, _)| group.replaced.clone()).unwrap_or_default();
         let kept_klipper = recorded.is_some()
             && replaced.is_empty()
-            && container.children("env").any(|variable| variable.is("name", "DEST_IPS"));
+            && container.list("env").is_ok_and(|env| env.iter().any(named(&["DEST_IPS"])));
         if self.rewritten
             && !kept_klipper
-            && container.child("securityContext").get(BASIC_FIELDS[0]).is_some()
+            && container.child("securityContext").is_ok_and(|context| context.has(BASIC_FIELDS[0]))
         {
             let hardened: &[&str] = if self.hardened { &HARDENED_FIELDS } else { &[] };
-            BASIC_FIELDS.iter().chain(hardened).for_each(|key| replaced.assume(key, Json::NULL));
+            BASIC_FIELDS.iter().chain(hardened).for_each(|key| replaced.assume(key, Value::Null));
         }
         replaced
     }
 }
 
 fn write_containers(
-    spec: &mut Object<'_>,
+    daemon_set: &mut DaemonSet,
     asked: &Asked,
     pod: &Pod,
     earlier: &Earlier<'_>,
     marks: Option<Marks<'_>>,
     record: &mut Record,
 ) {
-    let ours = (spec.children_mut("containers")).filter(|container| {
+    let ours = daemon_set.containers.iter_mut().filter(|container| {
         container.text("name").is_some_and(|name| klipper::parse_name(&name).is_some())
     });
     for (container, (port, workload)) in ours.zip(asked.ports.iter().zip(&pod.workloads)) {
         let mut replaced = earlier.container(&port.name, container);
-        container::write(
-            container,
-            port,
-            workload.as_ref().zip(marks.map(|it| it.settings)),
-            &mut replaced,
-        );
+        let workload = workload.as_ref().zip(marks.map(|it| it.settings));
+        container::write(container, port, workload, &mut replaced);
         record.add(port, replaced);
     }
 }
 
-fn write_sysctls(spec: &mut Object<'_>, asked: &Asked, pod: &Pod) {
-    let sysctl = |name: &'static str, value: &'static str| {
-        object([("name", name.into()), ("value", value.into())])
-    };
-    let needed = asked.forwarding.iter().filter(|_| pod.workloads.iter().any(Option::is_none));
-    let forwarding = needed.map(|family| sysctl(family.forwarding_sysctl(), "1")).collect();
-    let is_forwarding =
-        |name: &str| Family::ALL.iter().any(|family| family.forwarding_sysctl() == name);
-
-    let was_there = spec.get("securityContext").is_some();
-    spec.edit("securityContext", |context| {
-        context.replace_items("sysctls", &is_forwarding, forwarding, Place::First);
-        if asked.port_start.is_none() {
-            let port_start =
-                pod.opens_low_ports.then(|| sysctl(PORT_START, "0")).into_iter().collect();
-            context.replace_items("sysctls", &|name| name == PORT_START, port_start, Place::Last);
-        }
-    });
-    // The one empty object that the API server adds rather than drops.
-    if was_there && spec.get("securityContext").is_none() {
-        spec.set("securityContext", object([]));
-    }
+/// The ports that do not keep klipper-lb.
+fn rewritten<'a>(
+    asked: &'a Asked,
+    pod: &'a Pod,
+) -> impl Iterator<Item = (&'a AskedPort, &'a Workload)> {
+    asked.ports.iter().zip(&pod.workloads).filter_map(|(port, it)| Some((port, it.as_ref()?)))
 }
 
-fn config_annotation(container: &str) -> String {
-    format!("{PREFIX}config-{container}")
+fn config_annotation(port: &AskedPort) -> String {
+    format!("{PREFIX}config-{}", port.name)
 }
 
-fn volumes(asked: &Asked, pod: &Pod) -> Vec<Json<'static>> {
+fn volumes(asked: &Asked, pod: &Pod) -> Vec<Value> {
     let mut volumes = Vec::new();
-    for (port, workload) in asked.ports.iter().zip(&pod.workloads) {
-        let Some(workload) = workload else { continue };
+    for (port, workload) in rewritten(asked, pod) {
         if let Some(config) = &workload.config {
-            let source =
-                field_ref(format!("metadata.annotations['{}']", config_annotation(&port.name)));
-            let item = object([("fieldRef", source), ("path", config.file.into())]);
-            let downward_api = object([("defaultMode", 0o644.into()), ("items", list([item]))]);
-            volumes.push(object([
-                ("downwardAPI", downward_api),
-                ("name", container::config_volume(port).into()),
-            ]));
+            let source = field_ref(&format!("metadata.annotations['{}']", config_annotation(port)));
+            let item = json!({"fieldRef": source, "path": config.file});
+            volumes.push(json!({
+                "downwardAPI": {"defaultMode": 0o644, "items": [item]},
+                "name": container::config_volume(port),
+            }));
         }
         if workload.scratch.is_some() {
-            volumes.push(object([
-                ("emptyDir", object([])),
-                ("name", container::scratch_volume(port).into()),
-            ]));
+            volumes.push(json!({"emptyDir": {}, "name": container::scratch_volume(port)}));
         }
     }
     volumes
 }
 
-fn write_pod_labels(labels: &mut Object<'_>, marks: Option<Marks<'_>>, replaced: &mut Replaced) {
-    let wanted = marks.map_or(&[][..], |marks| &marks.settings.pod_labels);
-    let is_stale = |key: &&str| wanted.iter().all(|(wanted, _)| wanted != key);
-    for key in replaced.keys().filter(is_stale).map(String::from).collect::<Vec<_>>() {
-        replaced.swap(labels, key.into(), None);
-    }
-    for (key, value) in wanted {
-        replaced.swap(labels, key.clone().into(), Some(value.clone().into()));
+/// Without a data plane, the labels go.
+fn write_labels(daemon_set: &mut DaemonSet, asked: &Asked, data_plane: Option<DataPlane>) {
+    for labels in [&mut daemon_set.metadata.labels, &mut daemon_set.pod_metadata.labels] {
+        let traffic_policy = data_plane.map(|_| asked.traffic_policy().as_str().into());
+        labels.put(asked.owner.distribution.traffic_policy_label, traffic_policy);
+        labels.put(DATA_PLANE_LABEL, data_plane.map(|it| it.as_str().into()));
     }
 }
 
-fn annotations(asked: &Asked, pod: Pod, marks: Option<Marks<'_>>) -> BTreeMap<String, String> {
-    let mut annotations = BTreeMap::new();
-    let Some(marks) = marks else { return annotations };
-    let flags = [
-        (IP_MODE_ANNOTATION, marks.ip_mode == IpMode::Proxy, IpMode::Proxy.as_str()),
-        (
-            HARDENED_ANNOTATION,
-            marks.settings.harden && pod.data_plane != DataPlane::Klipper,
-            "true",
-        ),
-        (PORT_START_ANNOTATION, pod.opens_low_ports, "true"),
+fn write_pod_labels(labels: &mut Object, marks: Option<Marks<'_>>, replaced: &mut Replaced) {
+    let wanted = marks.map_or(&[][..], |marks| &marks.settings.pod_labels);
+    let is_stale = |key: &&str| wanted.iter().all(|(wanted, _)| wanted != key);
+    for key in replaced.keys().filter(is_stale).map(String::from).collect::<Vec<_>>() {
+        replaced.swap(labels, &key, None);
+    }
+    for (key, value) in wanted {
+        replaced.swap(labels, key, Some(value.as_str().into()));
+    }
+}
+
+/// Every annotation of the template under the policy's prefix is the policy's.
+fn write_annotations(annotations: &mut Object, wanted: Vec<(String, String)>) {
+    annotations.retain(|key| !key.starts_with(PREFIX) || wanted.iter().any(|(it, _)| it == key));
+    for (key, value) in wanted {
+        annotations.set(&key, value);
+    }
+}
+
+fn annotations(asked: &Asked, pod: &Pod, marks: Marks<'_>) -> Vec<(String, String)> {
+    let flag = |set: bool, word: &str| if set { word.to_owned() } else { String::new() };
+    let stats_ports: Vec<String> = rewritten(asked, pod)
+        .filter_map(|(port, workload)| Some(format!("{}={}", port.name, workload.stats_port?)))
+        .collect();
+    let hardened = marks.settings.harden && pod.data_plane != DataPlane::Klipper;
+    let fixed = [
+        (IP_MODE_ANNOTATION, flag(marks.choice.ip_mode == IpMode::Proxy, IpMode::Proxy.as_str())),
+        (HARDENED_ANNOTATION, flag(hardened, "true")),
+        (sysctls::PORT_START_ANNOTATION, flag(pod.opens_low_ports, "true")),
+        (STATS_PORTS_ANNOTATION, stats_ports.join(",")),
     ];
-    for (key, _, value) in flags.into_iter().filter(|(_, set, _)| *set) {
-        annotations.insert(key.to_owned(), value.to_owned());
-    }
-    let mut stats_ports = Vec::new();
-    for (port, workload) in asked.ports.iter().zip(pod.workloads) {
-        let Some(workload) = workload else { continue };
-        stats_ports.extend(workload.stats_port.map(|stats| format!("{}={stats}", port.name)));
-        if let Some(config) = workload.config {
-            annotations.insert(config_annotation(&port.name), config.text);
-        }
-    }
-    if !stats_ports.is_empty() {
-        annotations.insert(STATS_PORTS_ANNOTATION.to_owned(), stats_ports.join(","));
-    }
-    annotations
+    let configs = rewritten(asked, pod)
+        .filter_map(|(port, it)| Some((config_annotation(port), it.config.as_ref()?.text.clone())));
+    let fixed = fixed.into_iter().filter(|(_, value)| !value.is_empty());
+    fixed.map(|(key, value)| (key.to_owned(), value)).chain(configs).collect()
 }

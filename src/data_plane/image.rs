@@ -1,7 +1,7 @@
 //! Chooses an image that the nodes can pull. A rollout deletes a node's pod before it pulls the
 //! next one's image, so a wrong guess takes that node out until someone notices.
 
-use crate::response::Quoted;
+use crate::model::quoted::Quoted;
 
 /// An image that the settings may name.
 pub struct Image<'a> {

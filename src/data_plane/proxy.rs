@@ -12,10 +12,13 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use super::image::Image;
-use super::{DataPlane, Inputs, MAX_ANNOTATION_BYTES, Pod, Workload, keeps_klipper, too_large};
-use crate::daemonset::AskedPort;
-use crate::names::Keyword;
-use crate::net::{Family, Port, Protocol};
+use super::inputs::Inputs;
+use super::warnings::{keeps_klipper, too_large};
+use crate::model::asked::AskedPort;
+use crate::model::keyword::Keyword;
+use crate::model::names::MAX_ANNOTATION_BYTES;
+use crate::model::net::{Family, Port, Protocol};
+use crate::model::pod::{DataPlane, Pod, Workload};
 use crate::settings::Images;
 
 const PROXIES: [&dyn Proxy; 2] = [&haproxy::Haproxy, &nginx::Nginx];

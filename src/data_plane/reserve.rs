@@ -1,8 +1,10 @@
 //! The `reserve` data plane: hold the hostPort and sleep. kube-proxy carries the traffic.
 
 use super::image::Image;
-use super::{DataPlane, Inputs, Pod, Workload, keeps_klipper};
-use crate::daemonset::AskedPort;
+use super::inputs::Inputs;
+use super::warnings::keeps_klipper;
+use crate::model::asked::AskedPort;
+use crate::model::pod::{DataPlane, Pod, Workload};
 
 const NOBODY: u32 = 65534;
 

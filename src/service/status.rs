@@ -1,18 +1,15 @@
 //! `ipMode` in a Service's status. `Proxy` tells kube-proxy to leave an address to the svclb pod,
 //! so it must never point at a pod that does not forward.
 
-use crate::annotations::Choice;
-use crate::data_plane::DataPlane;
-use crate::json::{Object, Shape};
-use crate::lookup::{self, Host};
-use crate::names::{DATA_PLANE_LABEL, Distribution, IpMode, Keyword};
-use crate::request::Request;
-use crate::settings::Settings;
+use serde_json::Value;
 
-const POD_LIST: Shape = Shape::Object(&[(
-    "items",
-    Shape::List(&Shape::Object(&[("metadata", Shape::Object(&[("labels", Shape::OBJECT)]))])),
-)]);
+use crate::admission::lookup::{self, Host};
+use crate::admission::{Object, Request, ServiceObject, items};
+use crate::annotations::Choice;
+use crate::model::keyword::Keyword;
+use crate::model::names::{DATA_PLANE_LABEL, Distribution, IpMode};
+use crate::model::pod::DataPlane;
+use crate::settings::Settings;
 
 /// ServiceLB's write to one Service's status.
 pub struct Write<'a> {
@@ -26,17 +23,19 @@ impl Write<'_> {
     /// Gives the warnings.
     pub fn set_ip_mode(
         &self,
-        service: &mut Object<'_>,
+        service: &mut ServiceObject,
         choice: &Choice,
         settings: &Settings,
         host: &dyn Host,
     ) -> Vec<String> {
-        let Some(first) = addresses(service).next() else { return Vec::new() };
+        let Some(first) = service.ingress.iter().find(|entry| has_ip(entry)) else {
+            return Vec::new();
+        };
         let mut warnings = Vec::new();
         let mut ip_mode = choice.ip_mode;
         if ip_mode == IpMode::Proxy {
             // An API server that knows the field has defaulted it by now.
-            if first.get("ipMode").is_none() {
+            if first["ipMode"].is_null() {
                 warnings.push(
                     "Kubernetes before 1.30 has no ipMode: traffic bypasses the svclb pod, and a \
                      client can forge the PROXY or X-Forwarded-For header"
@@ -48,21 +47,17 @@ impl Write<'_> {
                 warnings.push(format!("ipMode stays VIP, because {reason}"));
             }
         }
-        service.edit("status", |status| {
-            status.edit("loadBalancer", |balancer| {
-                for entry in balancer.children_mut("ingress").filter(|entry| has_ip(entry)) {
-                    entry.set("ipMode", ip_mode.as_str());
-                }
-            });
-        });
+        let mut ingress = service.ingress.clone();
+        for entry in ingress.iter_mut().filter(|entry| has_ip(entry)) {
+            entry["ipMode"] = ip_mode.as_str().into();
+        }
+        service.set_ingress(ingress);
         warnings
     }
 
     fn check_pods_forward(&self, settings: &Settings, host: &dyn Host) -> Result<(), &'static str> {
-        let answer = lookup::pods_that_may_be_idle(host, self.distribution, &settings.namespace);
-        let list = answer.as_deref().and_then(|text| Object::parse(text, &POD_LIST).ok());
-        match list.filter(|list| list.get("items").is_some()) {
-            Some(list) if list.children("items").any(|pod| self.is_ready_and_idle(pod)) => {
+        match lookup::pods_that_may_be_idle(host, self.distribution, &settings.namespace) {
+            Some(pods) if pods.iter().any(|pod| self.is_ready_and_idle(pod)) => {
                 Err("a Ready svclb pod does not forward yet")
             }
             Some(_) => Ok(()),
@@ -72,40 +67,29 @@ impl Write<'_> {
     }
 
     fn was_proxy(&self) -> bool {
-        let old = self.request.old_object(&super::SHAPE).unwrap_or_default();
-        addresses(&old).any(|entry| entry.is("ipMode", IpMode::Proxy.as_str()))
+        let is_proxy = |entry: &Value| entry["ipMode"] == IpMode::Proxy.as_str();
+        self.request.old_service().is_some_and(|old| old.ingress.iter().any(is_proxy))
     }
 
-    fn is_ready_and_idle(&self, pod: &Object<'_>) -> bool {
-        let labels = pod.child("metadata").child("labels");
+    fn is_ready_and_idle(&self, pod: &Object) -> bool {
+        let labels = pod.child("metadata").and_then(|it| it.child("labels")).unwrap_or_default();
         if !labels.is(self.distribution.service_name_label, self.name)
             || !labels.is(self.distribution.service_namespace_label, self.namespace)
         {
             return false;
         }
-        let ready = any_in(pod, "status", "conditions", |it| {
-            it.is("type", "Ready") && it.is("status", "True")
-        });
+        let ready = items(&pod.value("status")["conditions"])
+            .iter()
+            .any(|it| it["type"] == "Ready" && it["status"] == "True");
         // A command replaces klipper-lb's own, whoever put it there.
-        let sleeps = any_in(pod, "spec", "containers", |container| {
-            container.text("name").is_some_and(|name| name.starts_with("lb-"))
-                && container.get("command").is_some()
+        let sleeps = items(&pod.value("spec")["containers"]).iter().any(|container| {
+            container["name"].as_str().is_some_and(|name| name.starts_with("lb-"))
+                && !container["command"].is_null()
         });
         ready && (sleeps || labels.is(DATA_PLANE_LABEL, DataPlane::Reserve.as_str()))
     }
 }
 
-/// Opens `pod.part.list`, which is worth doing only for this Service's pods.
-fn any_in(pod: &Object<'_>, part: &str, list: &str, test: fn(&Object<'_>) -> bool) -> bool {
-    let part = pod.get(part).and_then(|part| part.as_object()).unwrap_or_default();
-    let items = part.get(list).and_then(|list| list.as_list()).unwrap_or_default();
-    items.iter().filter_map(|item| item.as_object()).any(|item| test(&item))
-}
-
-fn addresses<'s, 'a>(service: &'s Object<'a>) -> impl Iterator<Item = &'s Object<'a>> {
-    service.child("status").child("loadBalancer").children("ingress").filter(|entry| has_ip(entry))
-}
-
-fn has_ip(entry: &Object<'_>) -> bool {
-    entry.text("ip").is_some_and(|ip| !ip.is_empty())
+fn has_ip(entry: &Value) -> bool {
+    entry["ip"].as_str().is_some_and(|ip| !ip.is_empty())
 }

@@ -1,19 +1,15 @@
 //! What a Service's owner should know about a write that is accepted.
 
-use super::{SHAPE, annotations_of};
+use crate::admission::{Request, ServiceObject};
 use crate::annotations::Choice;
-use crate::data_plane::DataPlane;
-use crate::json::{Json, Object};
-use crate::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL, Keyword};
-use crate::request::Request;
+use crate::model::keyword::Keyword;
+use crate::model::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL};
+use crate::model::pod::DataPlane;
+use crate::model::service::Service;
 use crate::settings::Settings;
 
-pub fn bypass(service: &Object<'_>, choice: &Choice) -> Option<String> {
-    let spec = service.child("spec");
-    let node_ports = spec.get("allocateLoadBalancerNodePorts").and_then(Json::as_bool)
-        != Some(false)
-        || spec.children("ports").any(|port| port.get("nodePort").is_some());
-    let bypass = match (node_ports, !spec.texts("externalIPs").is_empty()) {
+pub fn bypass(service: &Service, choice: &Choice) -> Option<String> {
+    let bypass = match (service.has_node_ports, service.has_external_ips) {
         (true, true) => "node ports and externalIPs",
         (true, false) => "node ports",
         (false, true) => "externalIPs",
@@ -31,20 +27,22 @@ pub fn bypass(service: &Object<'_>, choice: &Choice) -> Option<String> {
 /// has, so the policy would not hear of this change.
 pub fn unnoticed_change(
     request: &Request<'_>,
-    service: &Object<'_>,
+    object: &ServiceObject,
     choice: &Choice,
     settings: &Settings,
 ) -> Option<String> {
-    let metadata = service.child("metadata");
-    if !metadata.child("labels").is(DATA_PLANE_LABEL, DataPlane::Klipper.as_str()) {
+    let metadata = &object.metadata;
+    if !metadata.labels.is(DATA_PLANE_LABEL, DataPlane::Klipper.as_str()) {
         return None;
     }
-    let old = request.old_object(&SHAPE)?;
-    if choice.data_plane == DataPlane::Klipper && annotations_of(&old) == annotations_of(service) {
+    let old = request.old_service()?;
+    if choice.data_plane == DataPlane::Klipper
+        && old.service.annotations == object.service.annotations
+    {
         return None;
     }
     let start = |key: &str, length: usize| -> Option<String> {
-        Some(metadata.text(key)?.escape_default().take(length).collect())
+        Some(metadata.rest.text(key)?.escape_default().take(length).collect())
     };
     Some(format!(
         "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n \

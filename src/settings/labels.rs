@@ -1,9 +1,8 @@
 //! `serviceLabels` and `podLabels`. A label that the API server would refuse is refused here,
 //! where it stops one installation and not every later write.
 
-use super::Error;
-use super::values::Field;
-use crate::names::{PREFIX, is_dns_name};
+use super::values::{Error, Field};
+use crate::model::names::{PREFIX, is_dns_name};
 
 /// Keys and values.
 pub type Labels = Vec<(String, String)>;

@@ -1,8 +1,8 @@
 //! `resources`: requests and limits that the API server will accept, spelled as it stores them.
 
-use super::Error;
-use super::values::Field;
-use crate::json::Json;
+use serde_json::{Map, Value};
+
+use super::values::{Error, Field};
 
 const NAMES: [&str; 3] = ["cpu", "ephemeral-storage", "memory"];
 const DECIMAL: [&str; 6] = ["m", "", "k", "M", "G", "T"];
@@ -40,7 +40,7 @@ impl Resources {
     }
 
     /// A container's `resources`, if any are set.
-    pub fn to_json(&self) -> Option<Json<'static>> {
+    pub fn to_json(&self) -> Option<Value> {
         let amounts = |amounts: Amounts| {
             present(NAMES.into_iter().zip(amounts.map(|amount| Some(amount?.canonical().into()))))
         };
@@ -48,11 +48,11 @@ impl Resources {
     }
 }
 
-fn present(
-    fields: impl IntoIterator<Item = (&'static str, Option<Json<'static>>)>,
-) -> Option<Json<'static>> {
-    Some(Json::from_present(fields))
-        .filter(|object| object.as_object().is_some_and(|it| !it.is_empty()))
+/// An object of the fields that have a value, if any has.
+fn present(fields: impl IntoIterator<Item = (&'static str, Option<Value>)>) -> Option<Value> {
+    let mut object = Map::new();
+    object.extend(fields.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
+    (!object.is_empty()).then_some(object.into())
 }
 
 fn read_amounts(field: &Field<'_>, amounts: &mut Amounts) -> Result<(), Error> {

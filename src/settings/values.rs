@@ -1,25 +1,35 @@
 //! Reads one value of the settings, and words the error when it is wrong.
 
-use std::borrow::Cow;
+use std::fmt::{self, Display};
 
 use ipnet::IpNet;
+use serde_json::Value;
 
-use super::Error;
-use crate::json::Json;
-use crate::names::{DnsLabel, Keyword};
-use crate::response::Quoted;
+use crate::model::keyword::Keyword;
+use crate::model::names::DnsLabel;
+use crate::model::quoted::Quoted;
+
+/// A setting that cannot be used: where it is, what it is, and what would be accepted.
+#[derive(Debug)]
+pub struct Error(pub(super) String);
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "invalid settings: {}", self.0)
+    }
+}
 
 /// A value, and the path that leads to it.
 pub struct Field<'a> {
     path: String,
-    value: &'a Json<'a>,
+    value: &'a Value,
 }
 
 /// Receives the entries of a map.
 type Visit<'a> = dyn FnMut(&str, &Field<'_>) -> Result<(), Error> + 'a;
 
 impl<'a> Field<'a> {
-    pub fn root(value: &'a Json<'a>) -> Self {
+    pub fn root(value: &'a Value) -> Self {
         Self { path: String::new(), value }
     }
 
@@ -32,8 +42,12 @@ impl<'a> Field<'a> {
         Error(format!("unknown key {}: expected one of {}", self.path, known.join(", ")))
     }
 
-    pub fn spelling(&self) -> Cow<'_, str> {
-        self.value.spelling()
+    /// A string's text, or any other value's JSON.
+    pub fn spelling(&self) -> String {
+        match self.value {
+            Value::String(text) => text.clone(),
+            other => serde_json::to_string(other).unwrap_or_default(),
+        }
     }
 
     /// Rancher's UI sends `null` or `{}` for a field that nobody filled in.
@@ -46,7 +60,7 @@ impl<'a> Field<'a> {
             return Ok(());
         }
         let Some(map) = self.value.as_object() else {
-            let empty = self.value.as_list().is_some_and(|items| items.is_empty());
+            let empty = self.value.as_array().is_some_and(|items| items.is_empty());
             return if empty { Ok(()) } else { Err(self.invalid("expected a map")) };
         };
         map.iter().try_for_each(|(key, value)| {
@@ -57,13 +71,13 @@ impl<'a> Field<'a> {
     }
 
     pub fn list<T>(&self, read: fn(&Field<'_>) -> Result<T, Error>) -> Result<Vec<T>, Error> {
-        let items = self.value.as_list().ok_or_else(|| self.invalid("expected a list"))?;
+        let items = self.value.as_array().ok_or_else(|| self.invalid("expected a list"))?;
         let field = |(index, value)| Field { path: format!("{}[{index}]", self.path), value };
         items.iter().enumerate().map(field).map(|field| read(&field)).collect()
     }
 
     fn parsed<T>(&self, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, Error> {
-        let value = self.value.as_str().and_then(|text| parse(&text));
+        let value = self.value.as_str().and_then(parse);
         value.ok_or_else(|| self.invalid(&format!("expected {expected}")))
     }
 
@@ -80,7 +94,11 @@ impl<'a> Field<'a> {
     }
 
     pub fn count(&self, most: u32) -> Result<u32, Error> {
-        let count = self.value.as_number().filter(|count| (1..=most).contains(count));
+        let count = self
+            .value
+            .as_u64()
+            .and_then(|count| count.try_into().ok())
+            .filter(|count| (1..=most).contains(count));
         count.ok_or_else(|| self.invalid(&format!("expected a whole number from 1 to {most}")))
     }
 

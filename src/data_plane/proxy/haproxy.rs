@@ -9,8 +9,8 @@ use self::http::Http;
 use super::{DRAIN_SECONDS, Listener, Path, Proxy, Text, Upstream, emit};
 use crate::annotations::ProxyProtocol;
 use crate::data_plane::image::Image;
-use crate::data_plane::{Config, Probe, Variable, Workload};
-use crate::net::{Family, Port, Protocol};
+use crate::model::net::{Family, Port, Protocol};
+use crate::model::pod::{Config, Probe, Variable, Workload};
 use crate::settings::Images;
 
 /// Not `status.hostIPs`, which may expand to two addresses.

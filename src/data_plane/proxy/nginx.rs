@@ -2,8 +2,8 @@
 
 use super::{DRAIN_SECONDS, Listener, Path, Proxy, Text, Upstream, emit};
 use crate::data_plane::image::Image;
-use crate::data_plane::{Config, Probe, Workload};
-use crate::net::{Family, Port, Protocol};
+use crate::model::net::{Family, Port, Protocol};
+use crate::model::pod::{Config, Probe, Workload};
 use crate::settings::Images;
 
 /// UDP has no close, so only a timeout frees a session. By this time the node's conntrack has

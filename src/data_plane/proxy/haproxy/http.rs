@@ -3,8 +3,8 @@
 use super::{acl, family_name};
 use crate::annotations::{Route, Routes};
 use crate::data_plane::proxy::{Listener, Text, emit};
-use crate::names::Keyword;
-use crate::net::{Family, Port};
+use crate::model::keyword::Keyword;
+use crate::model::net::{Family, Port};
 
 /// How many endpoints of a headless Service a route balances over.
 const MAX_ENDPOINTS: u32 = 32;

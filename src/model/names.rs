@@ -2,12 +2,17 @@
 
 use std::fmt::{self, Display};
 
+use super::keyword::keywords;
+
 /// Starts every label and annotation that the policy owns.
 pub const PREFIX: &str = "svclb-policy/";
 /// Starts the name of every DaemonSet that ServiceLB writes.
 pub const DAEMON_SET_PREFIX: &str = "svclb-";
 /// On DaemonSets, their pods, and Services.
 pub const DATA_PLANE_LABEL: &str = "svclb-policy/data-plane";
+
+/// Kubernetes' 256 KiB for an object's annotations, less room for what the CNI adds to a pod.
+pub const MAX_ANNOTATION_BYTES: usize = 254 * 1024;
 
 /// The two distributions differ only in these names.
 #[derive(Clone, Copy)]
@@ -60,41 +65,6 @@ pub fn is_dns_label(text: &str) -> bool {
 
 pub fn is_dns_name(text: &str) -> bool {
     text.len() <= 253 && text.split('.').all(is_dns_label)
-}
-
-/// Declares an enum of the words that a setting or an annotation may hold.
-macro_rules! keywords {
-    ($(#[$meta:meta])* $name:ident { $($variant:ident = $word:literal),+ $(,)? }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq)]
-        pub enum $name { $($variant),+ }
-
-        impl $crate::names::Keyword for $name {
-            const ALL: &[Self] = &[$(Self::$variant),+];
-
-            fn as_str(self) -> &'static str {
-                match self { $(Self::$variant => $word),+ }
-            }
-        }
-    };
-}
-pub(crate) use keywords;
-
-/// One of a few fixed words.
-pub trait Keyword: Copy + 'static {
-    const ALL: &[Self];
-
-    fn as_str(self) -> &'static str;
-
-    /// The error says what would be accepted.
-    fn parse(text: &str) -> Result<Self, String> {
-        let found = Self::ALL.iter().find(|word| word.as_str() == text);
-        found.copied().ok_or_else(|| format!("expected one of {}", Self::join(Self::ALL)))
-    }
-
-    fn join(words: &[Self]) -> String {
-        words.iter().map(|word| word.as_str()).collect::<Vec<_>>().join(", ")
-    }
 }
 
 keywords! {

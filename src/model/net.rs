@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::keywords;
+use super::keyword::keywords;
 
 /// A port from 1 to 65535.
 pub type Port = NonZeroU16;
@@ -16,7 +16,7 @@ pub fn parse_port(text: &str) -> Option<Port> {
 }
 
 /// Converts a JSON number.
-pub fn to_port(number: u32) -> Option<Port> {
+pub fn to_port(number: u64) -> Option<Port> {
     Port::new(number.try_into().ok()?)
 }
 

@@ -1,0 +1,25 @@
+//! An object's `metadata`, with its labels and annotations opened.
+
+use super::object::{Malformed, Object};
+
+#[derive(Default)]
+pub struct Metadata {
+    /// The other fields.
+    pub rest: Object,
+    pub labels: Object,
+    pub annotations: Object,
+}
+
+impl Metadata {
+    pub fn open(parent: &Object) -> Result<Self, Malformed> {
+        let rest = parent.child("metadata")?;
+        Ok(Self { labels: rest.child("labels")?, annotations: rest.child("annotations")?, rest })
+    }
+
+    /// Writes the edits back.
+    pub fn close(mut self, parent: &mut Object) {
+        self.rest.put_child("labels", self.labels);
+        self.rest.put_child("annotations", self.annotations);
+        parent.put_child("metadata", self.rest);
+    }
+}

@@ -1,0 +1,104 @@
+//! The parts of an [AdmissionRequest] that the policy reads. The objects stay text until needed.
+//!
+//! [AdmissionRequest]: https://kubernetes.io/docs/reference/config-api/apiserver-admission.v1/
+
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::metadata::Metadata;
+use super::object::{Malformed, Object};
+use super::service::ServiceObject;
+use crate::model::names::DAEMON_SET_PREFIX;
+
+/// The kinds that the policy has an opinion on.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    DaemonSet,
+    Service,
+}
+
+/// A CREATE or UPDATE of a DaemonSet or a Service.
+pub struct Request<'a> {
+    pub kind: Kind,
+    /// As JSON text.
+    pub settings: &'a str,
+    fields: Fields<'a>,
+}
+
+#[derive(Deserialize)]
+struct Payload<'a> {
+    #[serde(borrow)]
+    request: Fields<'a>,
+    settings: Option<&'a RawValue>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Fields<'a> {
+    kind: Value,
+    operation: Value,
+    name: Value,
+    namespace: Value,
+    sub_resource: Value,
+    user_info: Value,
+    #[serde(borrow)]
+    object: Option<&'a RawValue>,
+    old_object: Option<&'a RawValue>,
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+impl<'a> Request<'a> {
+    /// `None` for any other request.
+    pub fn parse(payload: &'a [u8]) -> Option<Self> {
+        let Payload { request: fields, settings } =
+            serde_json::from_str(str::from_utf8(payload).ok()?).ok()?;
+        let name = text(&fields.name);
+        let kind = match (text(&fields.kind["group"]), text(&fields.kind["kind"])) {
+            ("apps", "DaemonSet") if name.is_empty() || name.starts_with(DAEMON_SET_PREFIX) => {
+                Kind::DaemonSet
+            }
+            ("", "Service") => Kind::Service,
+            _ => return None,
+        };
+        let writes = matches!(text(&fields.operation), "CREATE" | "UPDATE");
+        writes.then(|| Self { kind, settings: settings.map_or("null", RawValue::get), fields })
+    }
+
+    /// The object's own name, else the request's.
+    pub fn name(&self, metadata: &Metadata) -> String {
+        own_or(metadata.rest.text("name"), &self.fields.name)
+    }
+
+    /// The object's own namespace, else the request's.
+    pub fn namespace(&self, metadata: &Metadata) -> String {
+        own_or(metadata.rest.text("namespace"), &self.fields.namespace)
+    }
+
+    pub fn sub_resource(&self) -> &str {
+        text(&self.fields.sub_resource)
+    }
+
+    pub fn username(&self) -> &str {
+        text(&self.fields.user_info["username"])
+    }
+
+    pub fn object(&self) -> Result<Object, Malformed> {
+        Object::parse(self.fields.object.map_or("null", RawValue::get), "the request")
+    }
+
+    pub fn old_object(&self) -> Option<Object> {
+        Object::parse(self.fields.old_object?.get(), "the request").ok()
+    }
+
+    pub fn old_service(&self) -> Option<ServiceObject> {
+        ServiceObject::open(self.old_object()?).ok()
+    }
+}
+
+fn own_or(own: Option<String>, of_request: &Value) -> String {
+    own.filter(|own| !own.is_empty()).unwrap_or_else(|| text(of_request).to_owned())
+}

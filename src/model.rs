@@ -1,0 +1,10 @@
+//! The plain types that the other modules share. Nothing here knows a request or edits JSON.
+
+pub mod asked;
+pub mod keyword;
+pub mod klipper;
+pub mod names;
+pub mod net;
+pub mod pod;
+pub mod quoted;
+pub mod service;

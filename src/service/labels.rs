@@ -1,0 +1,36 @@
+//! The labels that the policy keeps on a Service.
+
+use crate::admission::Object;
+use crate::annotations::Choice;
+use crate::model::keyword::Keyword;
+use crate::model::names::DATA_PLANE_LABEL;
+use crate::model::service::Service;
+use crate::settings::Settings;
+
+const TRAFFIC_POLICY_LABEL: &str = "svclb-policy/external-traffic-policy";
+const OURS: [&str; 2] = [DATA_PLANE_LABEL, TRAFFIC_POLICY_LABEL];
+
+pub fn are_set(labels: &Object) -> bool {
+    OURS.iter().any(|key| labels.has(key))
+}
+
+pub fn set(labels: &mut Object, service: &Service, choice: &Choice, settings: &Settings) {
+    labels.set(DATA_PLANE_LABEL, choice.data_plane.as_str());
+    labels.set(TRAFFIC_POLICY_LABEL, service.external_traffic_policy.as_str());
+    for (key, value) in &settings.service_labels {
+        labels.set(key, value.as_str());
+    }
+}
+
+pub fn remove(labels: &mut Object, settings: &Settings) {
+    if !are_set(labels) {
+        return;
+    }
+    OURS.iter().for_each(|key| labels.put(key, None));
+    for (key, value) in &settings.service_labels {
+        // With another value, the label is the owner's.
+        if labels.is(key, value) {
+            labels.put(key, None);
+        }
+    }
+}
