@@ -2,7 +2,7 @@
 //! `docs/performance.md` has the method.
 
 mod measure;
-#[path = "../tests/support/mod.rs"]
+#[path = "../tests/suite/support/mod.rs"]
 mod support;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};

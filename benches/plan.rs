@@ -1,7 +1,7 @@
 //! `svclb plan` on large dumps, as a user runs it. `docs/performance.md` has the method.
 
 mod measure;
-#[path = "../tests/support/mod.rs"]
+#[path = "../tests/suite/support/mod.rs"]
 mod support;
 
 use std::fs::File;

@@ -1,7 +1,7 @@
 //! One proxy container against a direct connection. `docs/performance.md` has the method.
 
 mod measure;
-#[path = "../tests/support/mod.rs"]
+#[path = "../tests/suite/support/mod.rs"]
 mod support;
 
 use std::io::{self, Read, Write};

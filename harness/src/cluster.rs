@@ -20,15 +20,16 @@ use anyhow::{Result, ensure};
 
 pub(crate) use self::api::ADMIN;
 use self::api::Change;
-pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults, validation};
+pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults};
 use self::daemon_sets::{DaemonId, DaemonSets};
 pub use self::event::Event;
 pub use self::invariants::Violation;
 use self::scheduler::Scheduler;
 use self::servicelb::ServiceLb;
-pub use self::servicelb::{Distribution, Flavor, apply as k3s_apply, daemon_set as k3s_daemon_set};
+pub use self::servicelb::{Flavor, apply as k3s_apply, daemon_set as k3s_daemon_set};
 pub use self::store::{NodeId, Pod, PodId, PodState, Store, Template};
 use crate::objects::Key;
+pub use crate::objects::{Distribution, validation};
 
 /// What a controller has yet to do. The queue takes it in this order.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

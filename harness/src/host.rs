@@ -1,47 +1,22 @@
 //! Runs the policy as policy-server does: a request and the settings go in, lookups are answered,
 //! and an AdmissionResponse with a JSON patch comes out.
 
+mod guest;
 mod lookups;
 mod response;
+mod wapc;
 mod wasm;
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use kubewarden_policy_sdk::settings::SettingsValidationResponse;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::guest::{Guest, Linked};
 pub use self::lookups::{ListCache, Lookups, NoAccess, Objects, Selector};
 pub use self::response::{AdmissionResponse, Status};
 pub use self::wasm::Module;
-
-/// Something that answers Kubewarden's operations.
-pub trait Guest: Send + Sync {
-    /// Runs one operation on a fresh instance. An error is a trap or a guest error.
-    fn call(&self, operation: &str, payload: &[u8], lookups: Arc<dyn Lookups>) -> Result<Vec<u8>>;
-}
-
-/// The policy, linked into this program.
-pub struct Linked;
-
-impl Guest for Linked {
-    fn call(&self, operation: &str, payload: &[u8], lookups: Arc<dyn Lookups>) -> Result<Vec<u8>> {
-        struct Host(Arc<dyn Lookups>);
-
-        impl svclb_policy::Host for Host {
-            fn kubernetes(&self, operation: &str, query: &[u8]) -> Option<Vec<u8>> {
-                lookups::answer(&*self.0, operation, query).ok()
-            }
-        }
-
-        match operation {
-            "validate" => Ok(svclb_policy::validate(payload, &Host(lookups))),
-            "validate_settings" => Ok(svclb_policy::validate_settings(payload)),
-            _ => bail!("the linked-in policy has no operation {operation}"),
-        }
-    }
-}
 
 /// A guest, and settings that it has accepted.
 #[derive(Clone)]
@@ -53,6 +28,12 @@ pub struct Policy {
 impl Policy {
     /// Fails with the policy's own message if it refuses the settings.
     pub fn new(guest: Arc<dyn Guest>, settings: Value) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct SettingsValidationResponse {
+            valid: bool,
+            message: Option<String>,
+        }
+
         let answer =
             guest.call("validate_settings", &serde_json::to_vec(&settings)?, Arc::new(NoAccess))?;
         let answer: SettingsValidationResponse =

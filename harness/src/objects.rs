@@ -1,105 +1,29 @@
 //! Kubernetes objects, reduced to what the model needs. Services and DaemonSets keep their JSON
 //! too, because the policy must see every field.
 
+mod distribution;
 mod endpoints;
+mod key;
 mod node;
 mod pod;
 mod port;
 mod service;
-
-use std::collections::BTreeMap;
-use std::fmt::{self, Display};
-use std::ops::Deref;
-use std::str::FromStr;
+mod typed;
+pub mod validation;
 
 use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::distribution::Distribution;
 pub use self::endpoints::Endpoints;
+pub use self::key::{Key, Labels};
 pub use self::node::Node;
 pub use self::pod::Pod;
-pub(crate) use self::pod::klipper_image;
+pub(crate) use self::pod::{klipper_image, pod_spec};
 pub use self::port::{Port, Protocol};
 pub use self::service::Service;
-use crate::cluster::validation;
+pub use self::typed::Typed;
 use crate::input::{FromManifest, Invalid, typed};
-
-/// Labels or annotations.
-pub type Labels = BTreeMap<String, String>;
-
-/// A namespace and a name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(into = "String", from = "String")]
-pub struct Key {
-    /// `default`, unless given.
-    pub namespace: String,
-    /// The object's name.
-    pub name: String,
-}
-
-impl Key {
-    /// The key of an object.
-    pub fn of(metadata: &ObjectMeta) -> Self {
-        let namespace = metadata.namespace.as_deref().filter(|namespace| !namespace.is_empty());
-        Self::new(namespace.unwrap_or("default"), metadata.name.as_deref().unwrap_or_default())
-    }
-
-    /// A key from its parts.
-    pub fn new(namespace: &str, name: &str) -> Self {
-        Self { namespace: namespace.into(), name: name.into() }
-    }
-}
-
-impl From<&str> for Key {
-    fn from(text: &str) -> Self {
-        let (namespace, name) = text.split_once('/').unwrap_or(("default", text));
-        Self::new(namespace, name)
-    }
-}
-
-impl From<String> for Key {
-    fn from(text: String) -> Self {
-        text.as_str().into()
-    }
-}
-
-impl From<Key> for String {
-    fn from(key: Key) -> Self {
-        key.to_string()
-    }
-}
-
-impl Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.namespace, self.name)
-    }
-}
-
-/// An object's JSON, and a typed view of it.
-#[derive(Clone, Debug)]
-pub struct Typed<T> {
-    /// Every field, known or not.
-    pub json: Value,
-    view: T,
-}
-
-impl<T: DeserializeOwned> Typed<T> {
-    /// Fails on a field of the wrong type.
-    pub fn new(json: Value) -> Result<Self, Invalid> {
-        Ok(Self { view: typed(&json)?, json })
-    }
-}
-
-impl<T> Deref for Typed<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.view
-    }
-}
 
 /// An object that matters to the model.
 #[derive(Clone)]
@@ -146,11 +70,4 @@ impl FromManifest for Object {
                 .map(|(service, endpoints)| Self::Endpoints(service, endpoints)),
         })
     }
-}
-
-/// Parses the text at `path`.
-pub(crate) fn parse<T: FromStr>(text: &str, path: &str, expected: &str) -> Result<T, Invalid> {
-    text.trim()
-        .parse()
-        .map_err(|_| Invalid::new(path, format!("found {text:?}, expected {expected}")))
 }

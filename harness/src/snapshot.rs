@@ -9,8 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use anyhow::Result;
 use k8s_openapi::api::apps::v1::DaemonSet;
 
-use crate::cluster::{Cluster, Distribution, Flavor, Pace, Template};
-use crate::objects::{Endpoints, Key, Node, Object, Pod, Service, Typed};
+use crate::cluster::{Cluster, Flavor, Pace};
+use crate::objects::{
+    Distribution, Endpoints, Key, Node, Object, Pod, Port, Service, Typed, pod_spec,
+};
 
 /// The input, completed.
 #[derive(Default)]
@@ -45,7 +47,7 @@ fn last_of_each<T, K: std::hash::Hash + Eq>(items: Vec<T>, key: impl Fn(&T) -> K
 
 /// The Service that ServiceLB's labels on a DaemonSet point to.
 pub fn owner_of(daemon_set: &DaemonSet) -> Option<(Distribution, Key)> {
-    Distribution::owner(daemon_set.metadata.labels.as_ref()?)
+    Distribution::owner_of(daemon_set)
 }
 
 impl Snapshot {
@@ -167,7 +169,7 @@ impl Snapshot {
         for daemon_set in &self.daemon_sets {
             let is_other =
                 owner_of(daemon_set).is_none_or(|(_, service)| !balancers.contains_key(&service));
-            if is_other && !Template::of(daemon_set).host_ports.is_empty() {
+            if is_other && !Port::all_on_host(pod_spec(daemon_set)).is_empty() {
                 let created = &daemon_set.metadata.creation_timestamp;
                 claimants.push((
                     (Reverse(ready(daemon_set)), false, created.is_none(), created),

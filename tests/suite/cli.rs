@@ -1,14 +1,12 @@
 //! The `svclb` command, on files as people have them.
 
-mod support;
-
 use std::io::Write;
 use std::process::{Command, Stdio};
 
 use rstest::rstest;
 use serde_json::{Value, json};
 
-use support::*;
+use crate::support::*;
 
 struct Run {
     status: i32,

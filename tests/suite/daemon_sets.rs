@@ -1,7 +1,5 @@
 //! Settings, lookups and bad input on DaemonSets, through the built module.
 
-mod support;
-
 use std::sync::Arc;
 
 use rstest::rstest;
@@ -9,7 +7,7 @@ use serde_json::{Value, json};
 use svclb_harness::cluster::{Flavor, validation};
 use svclb_harness::host::{Guest, NoAccess};
 
-use support::*;
+use crate::support::*;
 
 fn web() -> Value {
     service(json!({}))

@@ -1,8 +1,6 @@
 //! The invariants that hold for one object, as seeded property-based tests. Every review goes
 //! through both the built module and the linked-in policy, which must agree.
 
-mod support;
-
 use std::process::Command;
 
 use proptest::collection::vec;
@@ -12,8 +10,8 @@ use serde_json::{Value, json};
 use svclb_harness::cluster::kubelet::Program;
 use svclb_harness::cluster::{Distribution, Flavor, Template, defaults, validation};
 
-use support::generate::{self, seeded};
-use support::*;
+use crate::support::generate::{self, seeded};
+use crate::support::*;
 
 /// What other webhooks, and fields newer than this policy, may add to a DaemonSet.
 fn with_strangers(mut daemon_set: Value) -> Value {
@@ -62,8 +60,10 @@ struct Moment {
 }
 
 fn moment() -> impl Strategy<Value = Moment> {
-    (generate::service(), generate::settings())
-        .prop_map(|(service, settings)| Moment { service: support::service(service), settings })
+    (generate::service(), generate::settings()).prop_map(|(service, settings)| Moment {
+        service: crate::support::service(service),
+        settings,
+    })
 }
 
 fn flavor() -> impl Strategy<Value = Flavor> {
@@ -289,7 +289,7 @@ proptest! {
         service in generate::service(),
         switches in vec(generate::settings(), 1..5)
     ) {
-        let service = support::service(service);
+        let service = crate::support::service(service);
         let given = with_strangers(applied_by(&flavor, &service, None, 0));
         let mut stored = given.clone();
         for settings in switches {

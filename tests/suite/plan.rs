@@ -1,7 +1,5 @@
 //! `svclb plan` as a library: the traffic model against measurements, and what a plan reports.
 
-mod support;
-
 use std::sync::Arc;
 
 use rstest::rstest;
@@ -13,8 +11,8 @@ use svclb_harness::preview;
 use svclb_harness::snapshot::Snapshot;
 use svclb_harness::traffic::Network;
 
-use support::faulty::{Faulty, always_proxy};
-use support::*;
+use crate::support::faulty::{Faulty, always_proxy};
+use crate::support::*;
 
 fn snapshot(objects: &[Value]) -> Snapshot {
     Snapshot::new(objects_in(&json!(objects)).unwrap(), "kube-system")
@@ -106,7 +104,7 @@ fn the_traffic_model_agrees_with_every_measured_request() {
                 Policy::new(Arc::new(Faulty(always_proxy)), json!({"dataPlane": "reserve"}))
                     .unwrap()
             }
-            _ => support::policy(&json!({"dataPlane": data_plane, "ipMode": ip_mode})),
+            _ => crate::support::policy(&json!({"dataPlane": data_plane, "ipMode": ip_mode})),
         };
         let paths = json!(plan_with(network, &policy, &objects).paths);
         let found: Vec<&Value> = paths

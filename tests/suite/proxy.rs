@@ -1,7 +1,5 @@
 //! Real HAProxy and nginx, on the configurations that the built module returned.
 
-mod support;
-
 use std::io::{BufReader, Write};
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
@@ -10,9 +8,9 @@ use std::time::Duration;
 use rstest::rstest;
 use serde_json::{Value, json};
 
-use support::pod::*;
-use support::sockets::*;
-use support::*;
+use crate::support::pod::*;
+use crate::support::sockets::*;
+use crate::support::*;
 
 const CLIENT: &str = "198.51.100.2";
 const CLIENT_V6: &str = "2001:db8::2";

@@ -1,7 +1,5 @@
 //! The whole loop, with the built module in it: scenarios, random steps, and ServiceLB's rules.
 
-mod support;
-
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -19,9 +17,9 @@ use svclb_harness::objects::{Endpoints, Key, Node, Service};
 use svclb_harness::scenario::Scenario;
 use svclb_harness::traffic::{KubeProxy, Network, Tracer};
 
-use support::faulty::{Faulty, always_proxy, tamper};
-use support::generate::{self, seeded};
-use support::*;
+use crate::support::faulty::{Faulty, always_proxy, tamper};
+use crate::support::generate::{self, seeded};
+use crate::support::*;
 
 #[rstest]
 #[case("examples/scenarios")]

@@ -1,12 +1,10 @@
 //! Requests recorded from a real API server, through the built module.
 
-mod support;
-
 use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::cluster::{Registration, merge};
 
-use support::*;
+use crate::support::*;
 
 fn reserve() -> Value {
     json!({"dataPlane": "reserve"})

@@ -1,15 +1,13 @@
 //! HTTP routes and statistics: real requests through HAProxy, with dnsmasq as cluster DNS.
 
-mod support;
-
 use std::collections::BTreeSet;
 
 use rstest::rstest;
 use serde_json::json;
 
-use support::pod::*;
-use support::sockets::*;
-use support::*;
+use crate::support::pod::*;
+use crate::support::sockets::*;
+use crate::support::*;
 
 const CLIENT: &str = "198.51.100.2";
 

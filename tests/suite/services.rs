@@ -1,12 +1,10 @@
 //! Settings, annotations, labels and `ipMode` on Services, through the built module.
 
-mod support;
-
 use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::host::Policy;
 
-use support::*;
+use crate::support::*;
 
 fn web(annotations: &[(&str, &str)]) -> Value {
     annotated(

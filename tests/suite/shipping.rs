@@ -1,7 +1,5 @@
 //! What is shipped: the module, its metadata, the manifests and the manual agree with the code.
 
-mod support;
-
 use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -12,7 +10,7 @@ use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::host::{Guest, NoAccess};
 
-use support::*;
+use crate::support::*;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 

@@ -2,7 +2,6 @@
 
 mod allocate;
 pub mod defaults;
-pub mod validation;
 mod webhook;
 
 use std::fmt::{self, Display};
@@ -14,10 +13,10 @@ use uuid::Uuid;
 
 use self::allocate::Allocator;
 pub use self::webhook::Registration;
-use super::{Distribution, Store};
+use super::store::Store;
 use crate::host::{Lookups, NoAccess, Policy};
 use crate::input::{Invalid, typed};
-use crate::objects::{Key, Service, Typed};
+use crate::objects::{Distribution, Key, Service, Typed, validation};
 
 /// Why a write did not go through.
 #[derive(Clone, Debug, PartialEq)]

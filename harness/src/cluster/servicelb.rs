@@ -7,7 +7,7 @@ mod status;
 
 use serde_json::{Value, json};
 
-pub use self::flavor::{Distribution, Flavor};
+pub use self::flavor::Flavor;
 use super::{Cluster, Event, Pace, Refusal, Work};
 use crate::objects::{Key, Service};
 

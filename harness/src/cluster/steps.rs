@@ -8,9 +8,9 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
 
 use super::api::{self, ADMIN};
-use super::{Admission, Cluster, Distribution, Pod, PodState, Refusal, Template, Work, merge};
+use super::{Admission, Cluster, Pod, PodState, Refusal, Template, Work, merge};
 use crate::host::Policy;
-use crate::objects::{self, Endpoints, Key, Node, Service, Typed};
+use crate::objects::{self, Distribution, Endpoints, Key, Node, Service, Typed};
 
 const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 
@@ -143,9 +143,7 @@ impl Cluster {
     /// Updates every svclb DaemonSet without changing it, as installing does, so that the policy
     /// reviews them all.
     pub fn touch_daemon_sets(&mut self) -> Result<(), Refusal> {
-        let is_svclb = |it: &&Arc<Typed<DaemonSet>>| {
-            it.metadata.labels.as_ref().and_then(Distribution::owner).is_some()
-        };
+        let is_svclb = |it: &&Arc<Typed<DaemonSet>>| Distribution::owner_of(it).is_some();
         let objects: Vec<Value> =
             self.store().daemon_sets.values().filter(is_svclb).map(|it| it.json.clone()).collect();
         // Like kubectl, it goes on after a refusal.

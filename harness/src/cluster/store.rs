@@ -9,10 +9,9 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec};
 use serde_json::{Value, json};
 
-use super::Distribution;
 use super::kubelet::{self, Program};
 use crate::host::{ListCache, Lookups, Selector};
-use crate::objects::{Endpoints, Key, Labels, Node, Port, Service, Typed};
+use crate::objects::{Distribution, Endpoints, Key, Labels, Node, Port, Service, Typed};
 
 /// An index into [`Store::nodes`].
 pub type NodeId = usize;

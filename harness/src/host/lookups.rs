@@ -1,5 +1,4 @@
-//! Answers the policy's lookups. The queries are read with the SDK's own types, so a query that
-//! policy-server would not understand fails here too.
+//! Answers the policy's lookups, as policy-server's `kubernetes` capability does.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -7,9 +6,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, bail};
-use kubewarden_policy_sdk::host_capabilities::kubernetes::{
-    GetResourceRequest, ListResourcesByNamespaceRequest,
-};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 /// The objects that a policy can look up.
@@ -112,12 +109,23 @@ impl Selector {
     }
 }
 
+/// What the harness needs of a get or a list.
+#[derive(Deserialize)]
+struct Query {
+    api_version: String,
+    kind: String,
+    namespace: String,
+    name: Option<String>,
+    label_selector: Option<String>,
+    field_masks: Option<Vec<String>>,
+}
+
 pub fn answer(lookups: &dyn Lookups, operation: &str, query: &[u8]) -> Result<Vec<u8>> {
     match operation {
         "get_resource" => {
-            let query: GetResourceRequest = serde_json::from_slice(query)?;
-            let namespace = query.namespace.context("no namespace")?;
-            Ok(serde_json::to_vec(&lookups.get(&query.kind, &namespace, &query.name)?)?)
+            let query: Query = serde_json::from_slice(query)?;
+            let name = query.name.context("no name")?;
+            Ok(serde_json::to_vec(&lookups.get(&query.kind, &query.namespace, &name)?)?)
         }
         "list_resources_by_namespace" => match lookups.list_cache() {
             Some(cache) => cache.get_or_list(query, || list(lookups, query)),
@@ -128,7 +136,7 @@ pub fn answer(lookups: &dyn Lookups, operation: &str, query: &[u8]) -> Result<Ve
 }
 
 fn list(lookups: &dyn Lookups, query: &[u8]) -> Result<Vec<u8>> {
-    let query: ListResourcesByNamespaceRequest = serde_json::from_slice(query)?;
+    let query: Query = serde_json::from_slice(query)?;
     let selector = Selector::parse(query.label_selector.as_deref().unwrap_or_default())?;
     let mut items = lookups.list(&query.kind, &query.namespace, &selector)?;
     if let Some(masks) = &query.field_masks {

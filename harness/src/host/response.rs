@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use kubewarden_policy_sdk::response::ValidationResponse;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -29,6 +28,17 @@ pub struct AdmissionResponse {
     pub audit_annotations: Option<BTreeMap<String, String>>,
     /// For the client that made the write.
     pub warnings: Option<Vec<String>>,
+}
+
+/// What a policy answers.
+#[derive(Deserialize)]
+pub struct ValidationResponse {
+    accepted: bool,
+    message: Option<String>,
+    code: Option<u16>,
+    mutated_object: Option<Value>,
+    audit_annotations: Option<BTreeMap<String, String>>,
+    warnings: Option<Vec<String>>,
 }
 
 /// The reason for a denial.
@@ -60,7 +70,7 @@ impl AdmissionResponse {
             patch_type: patch.as_ref().map(|_| "JSONPatch".into()),
             patch,
             status: has_status.then_some(Status { message: answer.message, code: answer.code }),
-            audit_annotations: answer.audit_annotations.map(BTreeMap::from_iter),
+            audit_annotations: answer.audit_annotations,
             warnings: answer.warnings,
         })
     }

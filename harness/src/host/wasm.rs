@@ -1,20 +1,18 @@
 //! The built module under wasmtime: compiled once, with a fresh instance for each call.
 
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use wapc::WapcHost;
-use wasmtime_provider::{WasmtimeEngineProviderBuilder, WasmtimeEngineProviderPre, wasmtime};
+use wasmtime::{InstancePre, Store};
 
-use super::{Guest, Lookups, lookups};
+use super::guest::Guest;
+use super::lookups::Lookups;
+use super::wapc::{self, Call};
 use crate::input;
 
 /// A compiled WebAssembly module.
-pub struct Module {
-    module: wasmtime::Module,
-    template: Mutex<WasmtimeEngineProviderPre>,
-}
+pub struct Module(InstancePre<Call>);
 
 impl Module {
     /// Compiles the module in a file.
@@ -38,17 +36,16 @@ impl Module {
 
     fn with_config(bytes: &[u8], config: &wasmtime::Config) -> Result<Self> {
         ensure!(bytes.starts_with(b"\0asm"), "it is not a WebAssembly module");
-        let engine = wasmtime::Engine::new(config).map_err(|error| anyhow!("{error:#}"))?;
-        let module = wasmtime::Module::new(&engine, bytes).map_err(|error| anyhow!("{error:#}"))?;
-        let builder = WasmtimeEngineProviderBuilder::new().engine(engine).module(module.clone());
-        let template =
-            builder.build_pre().map_err(|error| anyhow!("it is not a waPC module: {error}"))?;
-        Ok(Self { module, template: Mutex::new(template) })
+        let engine = wasmtime::Engine::new(config)?;
+        let module = wasmtime::Module::new(&engine, bytes)?;
+        let linked = wapc::linker(&engine)?.instantiate_pre(&module);
+        Ok(Self(linked.map_err(|error| anyhow!("it is not a waPC module: {error}"))?))
     }
 
     /// What the module imports, as `module.name`.
     pub fn imports(&self) -> Vec<String> {
-        self.module
+        self.0
+            .module()
             .imports()
             .map(|import| format!("{}.{}", import.module(), import.name()))
             .collect()
@@ -57,14 +54,19 @@ impl Module {
 
 impl Guest for Module {
     fn call(&self, operation: &str, payload: &[u8], lookups: Arc<dyn Lookups>) -> Result<Vec<u8>> {
-        let callback =
-            move |_: u64, binding: &str, namespace: &str, operation: &str, query: &[u8]| {
-                if (binding, namespace) != ("kubewarden", "kubernetes") {
-                    return Err(format!("unknown host capability {binding}/{namespace}").into());
-                }
-                Ok(lookups::answer(&*lookups, operation, query)?)
-            };
-        let provider = self.template.lock().expect("rehydrating does not panic").rehydrate(None)?;
-        Ok(WapcHost::new(Box::new(provider), Some(Box::new(callback)))?.call(operation, payload)?)
+        let mut store =
+            Store::new(self.0.module().engine(), Call::new(operation, payload, lookups));
+        let instance = self.0.instantiate(&mut store)?;
+        for name in ["_start", "wapc_init"] {
+            if let Some(start) = instance.get_func(&mut store, name) {
+                start.call(&mut store, &[], &mut [])?;
+            }
+        }
+        let entry = instance.get_typed_func::<(u32, u32), u32>(&mut store, "__guest_call")?;
+        let status =
+            entry.call(&mut store, (operation.len().try_into()?, payload.len().try_into()?))?;
+        let answer = store.into_data().answer;
+        ensure!(status == 1, "the module failed: {}", String::from_utf8_lossy(&answer));
+        Ok(answer)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 
-use super::Key;
+use super::key::Key;
 
 /// A Service's ready endpoints.
 #[derive(Clone, Debug, Default, PartialEq)]

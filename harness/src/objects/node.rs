@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use k8s_openapi::api::core::v1 as core;
 
-use super::{Labels, parse};
-use crate::cluster::Distribution;
+use super::distribution::Distribution;
+use super::key::Labels;
+use super::typed::parse;
 use crate::input::Invalid;
 
 /// A Node.

@@ -1,11 +1,14 @@
 //! What the model keeps of a Pod. A dump may hold tens of thousands.
 
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
+use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1 as core;
 
-use super::{Key, Labels, Port};
-use crate::cluster::Distribution;
+use super::distribution::Distribution;
+use super::key::{Key, Labels};
+use super::port::Port;
 
 /// A Pod of the input that has not finished.
 #[derive(Clone, Debug)]
@@ -68,6 +71,12 @@ impl Pod {
     pub fn service(&self) -> Option<Key> {
         Distribution::owner(&self.labels).map(|(_, service)| service)
     }
+}
+
+/// The spec of a DaemonSet's pods, or an empty one.
+pub(crate) fn pod_spec(daemon_set: &DaemonSet) -> &core::PodSpec {
+    static EMPTY: LazyLock<core::PodSpec> = LazyLock::new(core::PodSpec::default);
+    daemon_set.spec.as_ref().and_then(|spec| spec.template.spec.as_ref()).unwrap_or(&EMPTY)
 }
 
 /// The image of the first container that has klipper-lb's env.

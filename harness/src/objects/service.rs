@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use ipnet::IpNet;
 use k8s_openapi::api::core::v1::{self as core, LoadBalancerIngress, ServiceSpec};
 
-use super::{Key, Port, Typed};
+use super::key::Key;
+use super::port::Port;
+use super::typed::Typed;
 
 /// A Service.
 pub type Service = Typed<core::Service>;

@@ -9,8 +9,10 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::PodSpec;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
+use super::port::Port;
+use super::service::Service;
+use super::typed::parse;
 use crate::input::Invalid;
-use crate::objects::{Port, Service, parse};
 
 const MAX_ANNOTATION_BYTES: usize = 256 * 1024;
 

@@ -1,56 +1,24 @@
 //! The `expect` step. What it does not mention is not checked.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::json;
 
-use super::Player;
-use super::format::Changes;
-use crate::cluster::{Event, PodState};
-use crate::objects::{Key, Port, Protocol, Service};
-use crate::traffic::{Outcome, Source, Tracer};
+use super::format::{Expectation, PathExpectation, Phase};
+use crate::cluster::{Cluster, Event, PodState, Refusal};
+use crate::objects::{Port, Service};
+use crate::traffic::{Network, Tracer};
 
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Expectation {
-    pub service: Key,
-    exists: Option<bool>,
-    refused: Option<String>,
-    rolled: Option<bool>,
-    #[serde(default)]
-    events: Vec<String>,
-    data_plane: Option<String>,
-    privileged: Option<bool>,
-    pods: Option<BTreeMap<String, Phase>>,
-    status: Option<Vec<IpAddr>>,
-    ip_mode: Option<String>,
-    #[serde(default)]
-    labels: Changes,
-    #[serde(default)]
-    paths: Vec<PathExpectation>,
-}
-
-#[derive(Serialize, Deserialize)]
-enum Phase {
-    Ready,
-    Pending,
-    Failing,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct PathExpectation {
-    address: IpAddr,
-    node: Option<String>,
-    port: u16,
-    #[serde(default)]
-    protocol: Protocol,
-    outcome: Outcome,
-    through_pod: Option<bool>,
-    backend_sees: Option<Source>,
+/// What an expectation looks at.
+pub struct Scene<'a> {
+    pub cluster: Cluster,
+    pub network: &'a Network,
+    /// What the last step that was no expectation caused.
+    pub events: Vec<Event>,
+    /// That step's refusal, until an expectation claims it.
+    pub refusal: Option<Refusal>,
 }
 
 #[derive(Default)]
@@ -68,15 +36,15 @@ impl Failures {
 
 impl Expectation {
     /// Gives what does not hold. An error is a mistake in the scenario.
-    pub(super) fn check(&self, player: &mut Player<'_>) -> Result<Vec<String>> {
+    pub(super) fn check(&self, scene: &mut Scene<'_>) -> Result<Vec<String>> {
         let mut failures = Failures::default();
         if let Some(expected) = &self.refused {
-            let found = player.refusal.take().map(|refusal| refusal.to_string());
+            let found = scene.refusal.take().map(|refusal| refusal.to_string());
             if !found.as_ref().is_some_and(|found| found.contains(expected)) {
                 failures.compare("refused", Some(expected), found);
             }
         }
-        let reasons: BTreeSet<&str> = player
+        let reasons: BTreeSet<&str> = scene
             .events
             .iter()
             .filter(|it| it.service == self.service)
@@ -86,17 +54,17 @@ impl Expectation {
         for missing in self.events.iter().filter(|reason| !reasons.contains(reason.as_str())) {
             failures.compare("events", Some(missing), &reasons);
         }
-        let service = player.cluster.store().services.get(&self.service);
+        let service = scene.cluster.store().services.get(&self.service);
         failures.compare("exists", Some(self.exists.unwrap_or(true)), service.is_some());
         if let Some(service) = service {
-            self.check_state(player, service, &mut failures);
-            self.paths.iter().try_for_each(|path| path.check(player, service, &mut failures))?;
+            self.check_state(scene, service, &mut failures);
+            self.paths.iter().try_for_each(|path| path.check(scene, service, &mut failures))?;
         }
         Ok(failures.0)
     }
 
-    fn check_state(&self, player: &Player<'_>, service: &Service, failures: &mut Failures) {
-        let pods = || player.cluster.pods_of(service);
+    fn check_state(&self, scene: &Scene<'_>, service: &Service, failures: &mut Failures) {
+        let pods = || scene.cluster.pods_of(service);
         let data_planes: BTreeSet<&str> =
             pods().map(|pod| pod.template.data_plane().unwrap_or("none")).collect();
         failures.compare("dataPlane", self.data_plane.as_ref().map(|it| [it]), data_planes);
@@ -111,7 +79,7 @@ impl Expectation {
                 PodState::Pending | PodState::Scheduled => Phase::Pending,
                 PodState::Failing(_) => Phase::Failing,
             };
-            Some((&player.cluster.store().nodes[pod.node?].name, phase))
+            Some((&scene.cluster.store().nodes[pod.node?].name, phase))
         });
         failures.compare("pods", self.pods.as_ref(), phases.collect::<BTreeMap<_, _>>());
 
@@ -132,20 +100,20 @@ impl Expectation {
 }
 
 impl PathExpectation {
-    fn check(&self, player: &Player<'_>, service: &Service, failures: &mut Failures) -> Result<()> {
+    fn check(&self, scene: &Scene<'_>, service: &Service, failures: &mut Failures) -> Result<()> {
         let (store, port) =
-            (player.cluster.store(), Port { port: self.port, protocol: self.protocol });
+            (scene.cluster.store(), Port { port: self.port, protocol: self.protocol });
         anyhow::ensure!(
             service.ports().any(|(own, _)| own == port),
             "Service {} has no port {port}",
             service.key()
         );
         let tracer = Tracer::new(
-            &player.cluster,
-            player.network.known_kube_proxy(store).unwrap_or_default(),
+            &scene.cluster,
+            scene.network.known_kube_proxy(store).unwrap_or_default(),
             service,
         );
-        let mut ways = player.network.ways_in(store, service);
+        let mut ways = scene.network.ways_in(store, service);
         ways.retain(|way| {
             way.address == self.address
                 && self.node.as_ref().is_none_or(|name| store.node_id(name) == Some(way.node))

@@ -5,15 +5,14 @@ use std::fmt::{self, Display};
 use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1::Taint;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::expect::Expectation;
-use crate::cluster::{Distribution, Flavor};
+use crate::cluster::Flavor;
 use crate::input::{Invalid, objects_in, typed};
-use crate::objects::{Key, Labels, Node, Object};
+use crate::objects::{Distribution, Key, Labels, Node, Object, Protocol};
 use crate::text::some_of;
-use crate::traffic::Network;
+use crate::traffic::{Network, Outcome, Source};
 
 const VERSION: u64 = 1;
 
@@ -159,6 +158,46 @@ pub enum Target {
     Service(Key),
     DaemonSet(Key),
     Pod(Key),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Expectation {
+    pub service: Key,
+    pub exists: Option<bool>,
+    pub refused: Option<String>,
+    pub rolled: Option<bool>,
+    #[serde(default)]
+    pub events: Vec<String>,
+    pub data_plane: Option<String>,
+    pub privileged: Option<bool>,
+    pub pods: Option<BTreeMap<String, Phase>>,
+    pub status: Option<Vec<IpAddr>>,
+    pub ip_mode: Option<String>,
+    #[serde(default)]
+    pub labels: Changes,
+    #[serde(default)]
+    pub paths: Vec<PathExpectation>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Phase {
+    Ready,
+    Pending,
+    Failing,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PathExpectation {
+    pub address: IpAddr,
+    pub node: Option<String>,
+    pub port: u16,
+    #[serde(default)]
+    pub protocol: Protocol,
+    pub outcome: Outcome,
+    pub through_pod: Option<bool>,
+    pub backend_sees: Option<Source>,
 }
 
 fn describe(object: &Object) -> String {

@@ -7,8 +7,8 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 
 use super::stored::{klipper_image, service_of};
 use super::{Snapshot, owner_of};
-use crate::cluster::{Distribution, Flavor, Template};
-use crate::objects::{Endpoints, Key, Node, Pod, Service, Typed};
+use crate::cluster::Flavor;
+use crate::objects::{Distribution, Endpoints, Key, Node, Pod, Service, Typed, pod_spec};
 use crate::text::{count, some_of};
 
 impl Snapshot {
@@ -107,8 +107,7 @@ impl Snapshot {
             .filter_map(|node| node.version.split('.').nth(1)?.parse::<u32>().ok())
             .max();
         let tolerates_master = |it: &Typed<DaemonSet>| {
-            Template::of(it)
-                .spec
+            pod_spec(it)
                 .tolerations
                 .iter()
                 .flatten()

@@ -4,9 +4,9 @@ use ipnet::IpNet;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
 
+use crate::cluster::k3s_apply;
 use crate::cluster::kubelet::list;
-use crate::cluster::{Template, k3s_apply, validation};
-use crate::objects::{self, Key, Service, Typed};
+use crate::objects::{self, Key, Port, Service, Typed, pod_spec, validation};
 
 /// The policy's record, or `null`.
 fn record(daemon_set: &Typed<DaemonSet>) -> Value {
@@ -23,20 +23,15 @@ pub fn klipper_image(daemon_set: &Typed<DaemonSet>) -> Option<String> {
     };
     let recorded =
         || record(daemon_set)["containers"][0]["original"]["image"].as_str().map(String::from);
-    objects::klipper_image(&Template::of(daemon_set).spec).or_else(applied).or_else(recorded)
+    objects::klipper_image(pod_spec(daemon_set)).or_else(applied).or_else(recorded)
 }
 
 /// The Service that k3s would write this DaemonSet for.
 pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
-    let (template, record) = (Template::of(daemon_set), record(daemon_set));
+    let (spec, record) = (pod_spec(daemon_set), record(daemon_set));
     let original = &record["containers"][0]["original"];
     let variable = |name: &str| {
-        template
-            .spec
-            .containers
-            .iter()
-            .flat_map(|it| it.env.iter().flatten())
-            .find(|it| it.name == name)
+        spec.containers.iter().flat_map(|it| it.env.iter().flatten()).find(|it| it.name == name)
     };
     let cluster_ips = variable("DEST_IPS")
         .map_or(original["destination"]["value"].as_str(), |it| it.value.as_deref());
@@ -55,7 +50,7 @@ pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
         "metadata": {"namespace": key.namespace, "name": key.name, "annotations": annotations},
         "spec": {
             "type": "LoadBalancer",
-            "ports": template.host_ports,
+            "ports": Port::all_on_host(spec),
             "externalTrafficPolicy": if cluster_ips.is_some() { "Cluster" } else { "Local" },
             "clusterIPs": known_ips.as_ref().unwrap_or(&record["service"]["clusterIPs"]),
             "healthCheckNodePort": record["service"]["healthCheckNodePort"],
