@@ -6,8 +6,13 @@ WASM_DIR := $(TARGET_DIR)/wasm32-unknown-unknown/wasm
 SVCLB := $(TARGET_DIR)/release/svclb
 XTASK := $(TARGET_DIR)/release/xtask
 CARGO_WASM := scripts/cargo-wasm rustc --locked --lib --crate-type cdylib --profile wasm
-# Every native command selects the same packages and profile, so wasmtime is built once.
-NATIVE := --locked --release --workspace
+
+# What Cargo builds for a goal. The module alone needs no wasmtime, and only `push` an OCI client.
+PACKAGES := --package xtask
+all demo e2e-tests: PACKAGES := --package xtask --package svclb-harness
+push: PACKAGES := --package xtask --features push
+# --examples makes Cargo choose the features that the tests will need.
+test bench: EVERYTHING := --workspace --all-features --bins --examples
 
 .PHONY: all native demo test e2e-tests bench fuzz lint fmt metadata push install clean FORCE
 
@@ -18,9 +23,8 @@ policy.wasm: FORCE
 	$(CARGO_WASM) --package svclb-policy
 	@cmp -s $(WASM_DIR)/svclb_policy.wasm $@ || cp $(WASM_DIR)/svclb_policy.wasm $@
 
-# --examples makes Cargo choose the features that the tests will need.
 native:
-	cargo build $(NATIVE) --bins --examples
+	cargo build --locked --release $(or $(EVERYTHING),$(PACKAGES))
 
 annotated-policy.wasm: policy.wasm native
 	$(XTASK) annotate policy.wasm $@
@@ -33,7 +37,7 @@ demo: all
 
 test: all
 	scripts/install-test-programs
-	cargo test $(NATIVE)
+	cargo test --locked --release --workspace --all-features
 
 e2e-tests: all
 	scripts/e2e-tests $(SVCLB) annotated-policy.wasm
@@ -45,14 +49,14 @@ bench: all
 	cp $(WASM_DIR)/rivals.wasm $(TARGET_DIR)/accept-all.wasm
 	$(CARGO_WASM) --package rivals --features typed
 	cp $(WASM_DIR)/rivals.wasm $(TARGET_DIR)/typed-baseline.wasm
-	cargo bench --locked --workspace --no-fail-fast --bench '$(or $(BENCH),*)'
+	cargo bench --locked --workspace --all-features --no-fail-fast --bench '$(or $(BENCH),*)'
 
 fuzz:
 	scripts/fuzz $(or $(SECONDS),180) $(TARGETS)
 
 lint:
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-features --all-targets -- -D warnings
 
 fmt:
 	cargo fmt --all
@@ -60,7 +64,7 @@ fmt:
 metadata: native
 	$(XTASK) metadata --registry $(REGISTRY) --now $$(date -u +%Y-%m-%dT%H:%M:%SZ)
 
-push: all
+push: annotated-policy.wasm
 	$(XTASK) push annotated-policy.wasm --registry $(REGISTRY)
 
 install:

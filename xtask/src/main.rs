@@ -2,6 +2,7 @@
 
 mod annotate;
 mod metadata;
+#[cfg(feature = "push")]
 mod push;
 
 use std::fs;
@@ -27,6 +28,7 @@ enum Task {
         now: String,
     },
     /// Publish an annotated module as an OCI artifact, and print its digest
+    #[cfg(feature = "push")]
     Push {
         module: PathBuf,
         #[arg(long)]
@@ -38,6 +40,7 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Annotate { module, output } => write(output, annotate::annotate(read(module)?)?),
         Task::Metadata { registry, now } => metadata::update(&repository(&registry), &now),
+        #[cfg(feature = "push")]
         Task::Push { module, registry } => {
             println!("{}", push::push(read(module)?, &repository(&registry))?);
             Ok(())
