@@ -44,7 +44,7 @@ e2e-tests: all
 
 # `make bench BENCH=admission` runs one of admission, plan and proxy.
 bench: all
-	scripts/install-test-programs
+	scripts/install-test-programs bench
 	$(CARGO_WASM) --package rivals
 	cp $(WASM_DIR)/rivals.wasm $(TARGET_DIR)/accept-all.wasm
 	$(CARGO_WASM) --package rivals --features typed

@@ -45,6 +45,13 @@ annotations:
         type: array[
         default: []
         required: false
+      - variable: addressCidrs
+        label: Address CIDRs
+        tooltip: The addresses that Services may listen on or advertise. kube-proxy captures them for the whole cluster, so this is a grant of trust.
+        group: General
+        type: array[
+        default: []
+        required: false
       - variable: enforceLocalTraffic
         label: Enforce local traffic
         tooltip: Under externalTrafficPolicy Local, a node without an endpoint refuses.
@@ -54,10 +61,9 @@ annotations:
         required: false
       - variable: maxConnections
         label: Connections
-        tooltip: The most connections for each port on each node.
+        tooltip: The most connections for each port on each node. Unset, it is 8000 or what fits the memory limit.
         group: Proxy
         type: int
-        default: 8000
         required: false
       - variable: idleTimeoutSeconds
         label: Idle timeout
@@ -85,6 +91,12 @@ annotations:
         group: Pods
         type: string
         required: false
+      - variable: images.pause
+        label: Pause image
+        tooltip: For containers that only hold a port.
+        group: Pods
+        type: string
+        required: false
       - variable: images.reserve
         label: Reserve image
         tooltip: For the reserve data plane. The default is busybox.
@@ -100,14 +112,14 @@ annotations:
         required: false
       - variable: resources.requests
         label: Resource requests
-        tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+        tooltip: cpu, memory and ephemeral-storage for each proxy or reserve container.
         group: Pods
         type: map[
         default: {}
         required: false
       - variable: resources.limits
         label: Resource limits
-        tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+        tooltip: cpu, memory and ephemeral-storage for each proxy or reserve container.
         group: Pods
         type: map[
         default: {}
@@ -183,14 +195,14 @@ annotations:
       resources:
       - services/status
 containersImages:
-- image: localhost:5000/svclb-policy:v0.1.0
+- image: localhost:5000/svclb-policy:v0.2.0
   name: policy
-createdAt: "2026-12-20T03:12:29Z"
+createdAt: "2026-12-20T21:00:00Z"
 description: Takes the privileges out of the load balancer of k3s and RKE2
 displayName: Unprivileged ServiceLB
 install: >-
-  Run `make install` in the source tree. It pulls the proxy images onto every
-  node before it applies the policy; see docs/install.md.
+  Run `svclb install --registry …`. It pulls the images first, converts one
+  Service at a time, and backs out if a step fails; see docs/install.md.
 keywords:
 - k3s
 - rke2
@@ -201,4 +213,4 @@ keywords:
 - PROXY protocol
 license: Apache-2.0
 name: svclb-policy
-version: "0.1.0"
+version: "0.2.0"

@@ -36,6 +36,13 @@ questions:
     type: array[
     default: []
     required: false
+  - variable: addressCidrs
+    label: Address CIDRs
+    tooltip: The addresses that Services may listen on or advertise. kube-proxy captures them for the whole cluster, so this is a grant of trust.
+    group: General
+    type: array[
+    default: []
+    required: false
   - variable: enforceLocalTraffic
     label: Enforce local traffic
     tooltip: Under externalTrafficPolicy Local, a node without an endpoint refuses.
@@ -45,10 +52,9 @@ questions:
     required: false
   - variable: maxConnections
     label: Connections
-    tooltip: The most connections for each port on each node.
+    tooltip: The most connections for each port on each node. Unset, it is 8000 or what fits the memory limit.
     group: Proxy
     type: int
-    default: 8000
     required: false
   - variable: idleTimeoutSeconds
     label: Idle timeout
@@ -76,6 +82,12 @@ questions:
     group: Pods
     type: string
     required: false
+  - variable: images.pause
+    label: Pause image
+    tooltip: For containers that only hold a port.
+    group: Pods
+    type: string
+    required: false
   - variable: images.reserve
     label: Reserve image
     tooltip: For the reserve data plane. The default is busybox.
@@ -91,14 +103,14 @@ questions:
     required: false
   - variable: resources.requests
     label: Resource requests
-    tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+    tooltip: cpu, memory and ephemeral-storage for each proxy or reserve container.
     group: Pods
     type: map[
     default: {}
     required: false
   - variable: resources.limits
     label: Resource limits
-    tooltip: cpu, memory and ephemeral-storage for each rewritten container.
+    tooltip: cpu, memory and ephemeral-storage for each proxy or reserve container.
     group: Pods
     type: map[
     default: {}

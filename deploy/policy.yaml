@@ -4,7 +4,7 @@ metadata:
   name: svclb-policy
 spec:
   # `make install REGISTRY=…` puts your registry here.
-  module: registry://localhost:5000/svclb-policy:v0.1.0
+  module: registry://localhost:5000/svclb-policy:v0.2.0
 
   # docs/settings.md lists them all.
   settings:

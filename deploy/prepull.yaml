@@ -1,5 +1,5 @@
-# Pulls the proxy images onto every node. A rollout deletes a node's svclb pod before it pulls the
-# next one's image, so a slow or failing pull would keep that node out.
+# Pulls the default images onto every node, for installing without `svclb install`. A rollout deletes
+# a node's svclb pod before it pulls the next one's image, so a failing pull would keep that node out.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -37,4 +37,7 @@ spec:
         - name: nginx
           image: nginxinc/nginx-unprivileged:1.30-alpine-slim
           command: [sleep, "86400"]
+          securityContext: *restricted
+        - name: pause
+          image: rancher/mirrored-pause:3.10.2
           securityContext: *restricted

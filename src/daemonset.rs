@@ -4,6 +4,7 @@
 //! first reduced to [`Asked`], so the result does not depend on which it was.
 
 mod container;
+mod host_ports;
 mod klipper;
 mod object;
 mod parts;
@@ -21,10 +22,12 @@ use crate::annotations::{self, Choice, Context, Problem};
 use crate::data_plane::{self, Inputs};
 use crate::model::asked::{Asked, Owner};
 use crate::model::names::{DAEMON_SET_PREFIX, DISTRIBUTIONS};
-use crate::model::net::Protocol;
 use crate::model::pod::Pod;
 use crate::model::service::ServiceFacts;
 use crate::settings::Settings;
+
+/// On the DaemonSet and not its template, so that it comes and goes without a rollout.
+const LOOKUP_LABEL: &str = "svclb-policy/lookup";
 
 pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
     try_review(request, host).unwrap_or_else(Response::skipped)
@@ -124,12 +127,20 @@ impl Review {
         let Self { daemon_set, asked, stored, .. } = self;
         write::pod(daemon_set, asked, &Pod::klipper(asked), stored.as_ref(), None);
         Record::write(None, &mut daemon_set.metadata);
+        daemon_set.metadata.labels.put(LOOKUP_LABEL, None);
     }
 
     /// What the Service says now or, if the lookup fails, said last.
     fn look_up(&mut self, host: &dyn Host) -> ServiceFacts {
         let Owner { namespace, name, .. } = &self.asked.owner;
         let found = lookup::service(host, namespace, name).map(ServiceFacts::of);
+        self.daemon_set.metadata.labels.put(LOOKUP_LABEL, found.is_none().then(|| "failed".into()));
+        if found.is_none() {
+            self.warnings.push(format!(
+                "Service {namespace}/{name} cannot be looked up, so changes to its annotations \
+                 are ignored: check contextAwareResources, and policy-server's RBAC"
+            ));
+        }
         let facts = found.or_else(|| self.stored.as_ref()?.service.clone());
         facts.unwrap_or_default().still_true_of(&self.asked)
     }
@@ -138,7 +149,9 @@ impl Review {
         let context = Context {
             settings,
             namespace: self.asked.owner.namespace.as_str(),
-            tcp_ports: &self.asked.ports_of(Protocol::Tcp),
+            ports: self.asked.ports.iter().map(|port| (port.protocol, port.number)).collect(),
+            families: self.asked.families(),
+            load_balancer_ip: facts.load_balancer_ip,
         };
         let (choice, problems) = Choice::resolve(&facts.annotations, &context);
         self.warnings.extend(problems.iter().map(Problem::ignored));
@@ -160,7 +173,8 @@ impl Review {
         }
         self.warnings.push(data_plane::too_large(&self.asked));
         if !self.try_write(&Pod::klipper(&self.asked), marks, facts) {
-            // klipper-lb's env is all there, so nothing is lost without a record.
+            // klipper-lb's env is all there, so nothing else is lost without a record.
+            write::nudge(&mut self.daemon_set, self.stored.as_mut(), false);
             Record::write(None, &mut self.daemon_set.metadata);
         }
     }

@@ -13,7 +13,7 @@ use crate::model::pod::{DataPlane, Pod};
 
 pub fn decide(inputs: &Inputs<'_>, warnings: &mut Vec<String>) -> Pod {
     let pod = match inputs.choice.data_plane {
-        DataPlane::Proxy => proxy::pod(inputs, warnings),
+        DataPlane::Proxy => Some(proxy::pod(inputs, warnings)),
         DataPlane::Reserve => Some(reserve::pod(inputs, warnings)),
         DataPlane::Klipper => None,
     };

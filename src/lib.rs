@@ -22,6 +22,7 @@ mod annotations;
 mod daemonset;
 mod data_plane;
 mod model;
+mod probe;
 mod service;
 mod settings;
 #[cfg(target_arch = "wasm32")]
@@ -36,6 +37,14 @@ use crate::settings::Settings;
 /// The ClusterAdmissionPolicy that installs this policy, as YAML.
 pub const MANIFEST: &str = include_str!("../deploy/policy.yaml");
 
+/// What `kubectl apply -k deploy` reads, by file name.
+pub const DEPLOY: &[(&str, &str)] = &[
+    ("kustomization.yaml", include_str!("../deploy/kustomization.yaml")),
+    ("policy.yaml", MANIFEST),
+    ("fail-closed.yaml", include_str!("../deploy/fail-closed.yaml")),
+    ("fail-open.yaml", include_str!("../deploy/fail-open.yaml")),
+];
+
 /// Every top-level key of the settings.
 pub const SETTINGS_KEYS: &[&str] = settings::KEYS;
 
@@ -46,10 +55,10 @@ pub const SETTINGS_KEYS: &[&str] = settings::KEYS;
 /// request that makes no sense is accepted untouched.
 pub fn validate(payload: &[u8], host: &dyn Host) -> Vec<u8> {
     let response = match Request::parse(payload) {
-        Some(request) => match request.kind {
+        Some(request) => probe::answer(&request, host).unwrap_or_else(|| match request.kind {
             Kind::DaemonSet => daemonset::review(&request, host),
             Kind::Service => service::review(&request, host),
-        },
+        }),
         None => Response::untouched(),
     };
     serde_json::to_vec(&response).expect("every key is a string")

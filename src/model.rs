@@ -1,5 +1,6 @@
 //! The plain types that the other modules share. Nothing here knows a request or edits JSON.
 
+pub mod address;
 pub mod asked;
 pub mod keyword;
 pub mod klipper;

@@ -1,14 +1,15 @@
-//! Reviews a Service: checks its annotations, labels it, and sets `ipMode` in its status.
+//! Reviews a Service: checks its annotations, labels it, and rewrites its status.
 
 mod labels;
+mod pods;
 mod status;
 mod warnings;
 
-use crate::admission::lookup::Host;
+use crate::admission::lookup::{self, Host};
 use crate::admission::{Request, Response, ServiceObject};
 use crate::annotations::{Choice, Context, Problem};
 use crate::model::names::{DISTRIBUTIONS, Distribution};
-use crate::model::net::Protocol;
+use crate::model::net::Family;
 use crate::model::service::{Annotations, Service};
 use crate::settings::Settings;
 
@@ -36,18 +37,24 @@ fn try_review(
         return Ok(Response::edited(object.close()));
     }
 
-    let (choice, problems) = resolve(&object.service, &namespace, &settings);
-    let warnings = match status_writer {
+    let review = Review { request, namespace: &namespace, settings: &settings };
+    let (choice, warnings) = match status_writer {
         Some(distribution) => {
-            let write = status::Write { request, distribution, namespace: &namespace, name: &name };
-            write.set_ip_mode(&mut object, &choice, &settings, host)
+            let (choice, _) = review.resolve(&object.service, None);
+            let write = status::Write {
+                request,
+                distribution,
+                namespace: &namespace,
+                name: &name,
+                choice: &choice,
+                settings: &settings,
+            };
+            let warnings = write.rewrite(&mut object, host);
+            (choice, warnings)
         }
-        None => match denial(&problems, request, &namespace, &settings) {
-            Some(message) => return Ok(Response::denied(message)),
-            None => (problems.iter().map(Problem::ignored))
-                .chain(warnings::bypass(&object.service, &choice))
-                .chain(warnings::unnoticed_change(request, &object, &choice, &settings))
-                .collect(),
+        None => match review.check(&object.service, host) {
+            Ok(accepted) => accepted,
+            Err(denial) => return Ok(Response::denied(denial)),
         },
     };
     // Also on a status write, which is the only one that an existing Service is sure to get.
@@ -74,26 +81,65 @@ fn open(request: &Request<'_>) -> Result<Option<ServiceObject>, String> {
     Ok(Some(object))
 }
 
-fn resolve(service: &Service, namespace: &str, settings: &Settings) -> (Choice, Vec<Problem>) {
-    let tcp_ports = service.ports_of(Protocol::Tcp);
-    Choice::resolve(&service.annotations, &Context { settings, namespace, tcp_ports: &tcp_ports })
+struct Review<'a> {
+    request: &'a Request<'a>,
+    namespace: &'a str,
+    settings: &'a Settings,
 }
 
-/// Denies only what this change made invalid: a stored mistake must not block other writes.
-fn denial(
-    problems: &[Problem],
-    request: &Request<'_>,
-    namespace: &str,
-    settings: &Settings,
-) -> Option<String> {
-    if problems.is_empty() {
-        return None;
+impl Review<'_> {
+    /// Checks a write by the Service's owner. Gives the warnings, or the denial.
+    fn check(&self, service: &Service, host: &dyn Host) -> Result<(Choice, Vec<String>), String> {
+        // What the DaemonSet's review can only learn by a lookup. Its warnings reach k3s alone.
+        let relies_on_lookups = !service.annotations.is_empty()
+            || service.load_balancer_ip.is_some_and(|it| self.settings.grants_address(it));
+        let cluster_family = relies_on_lookups.then(|| lookup::cluster_family(host));
+        let (choice, problems) = self.resolve(service, cluster_family.flatten());
+        self.deny_new(&problems)?;
+
+        let mut warnings: Vec<String> = problems.iter().map(Problem::ignored).collect();
+        warnings.extend((cluster_family == Some(None)).then(|| warnings::NO_LOOKUPS.into()));
+        warnings.extend(warnings::of(service, &choice));
+        Ok((choice, warnings))
     }
-    let old = request.old_service().map(|old| resolve(&old.service, namespace, settings).1);
-    let mut stored = Annotations::new();
-    stored.extend(old.into_iter().flatten().map(|problem| (problem.key, problem.value)));
-    let is_new = |problem: &&Problem| stored.get(&problem.key) != Some(&problem.value);
-    let new: Vec<String> =
-        problems.iter().filter(is_new).take(10).map(Problem::to_string).collect();
-    (!new.is_empty()).then(|| new.join("; "))
+
+    /// The API server fills in the families after admission, starting with the cluster's own.
+    fn resolve(&self, service: &Service, cluster_family: Option<Family>) -> (Choice, Vec<Problem>) {
+        let mut families = service.families.clone();
+        families.extend(service.cluster_ips.iter().map(|address| Family::of(*address)));
+        if service.may_be_dual_stack && (service.cluster_ips.is_empty() || self.is_widened(service))
+        {
+            families.extend(Family::ALL);
+        } else if families.is_empty() {
+            families.extend(cluster_family);
+        }
+        let context = Context {
+            settings: self.settings,
+            namespace: self.namespace,
+            ports: service.ports.iter().map(|port| (port.protocol, port.number)).collect(),
+            families,
+            load_balancer_ip: service.load_balancer_ip,
+        };
+        Choice::resolve(&service.annotations, &context)
+    }
+
+    /// Whether this write makes a single-stack Service dual-stack.
+    fn is_widened(&self, service: &Service) -> bool {
+        service.cluster_ips.len() < 2
+            && self.request.old_service().is_some_and(|old| !old.service.may_be_dual_stack)
+    }
+
+    /// Denies only what this change made invalid: a stored mistake must not block other writes.
+    fn deny_new(&self, problems: &[Problem]) -> Result<(), String> {
+        if problems.is_empty() {
+            return Ok(());
+        }
+        let old = self.request.old_service().map(|old| self.resolve(&old.service, None).1);
+        let mut stored = Annotations::new();
+        stored.extend(old.into_iter().flatten().map(|problem| (problem.key, problem.value)));
+        let is_new = |problem: &&Problem| stored.get(&problem.key) != Some(&problem.value);
+        let new: Vec<String> =
+            problems.iter().filter(is_new).take(10).map(Problem::to_string).collect();
+        if new.is_empty() { Ok(()) } else { Err(new.join("; ")) }
+    }
 }

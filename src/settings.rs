@@ -4,7 +4,7 @@ mod labels;
 mod resources;
 mod values;
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Net};
 
@@ -35,6 +35,7 @@ pub const KEYS: &[&str] = &[
     "routeNamespaces",
     "routeCidrs",
     "clusterDomain",
+    "addressCidrs",
 ];
 
 /// Two descriptors each, within the 524,288 that systemd allows a container.
@@ -55,12 +56,14 @@ pub struct Settings {
     pub service_labels: Labels,
     pub pod_labels: Labels,
     pub harden: bool,
-    pub max_connections: u32,
+    /// Unless set, the default is fitted to the memory limit.
+    pub max_connections: Option<u32>,
     pub idle_timeout_seconds: u32,
     pub stats: bool,
     route_namespaces: Vec<Pattern>,
     pub route_cidrs: Vec<IpNet>,
     pub cluster_domain: String,
+    address_cidrs: Vec<IpNet>,
 }
 
 /// The images that the settings name. A default is not among them, because a private registry
@@ -70,6 +73,7 @@ pub struct Images {
     pub haproxy: Option<String>,
     pub nginx: Option<String>,
     pub reserve: Option<String>,
+    pub pause: Option<String>,
 }
 
 impl Default for Settings {
@@ -89,13 +93,14 @@ impl Default for Settings {
             service_labels: Labels::new(),
             pod_labels: Labels::new(),
             harden: false,
-            max_connections: 8000,
+            max_connections: None,
             // As long as kube-proxy's conntrack keeps an idle connection through klipper-lb.
             idle_timeout_seconds: 86_400,
             stats: false,
             route_namespaces: Vec::new(),
             route_cidrs: vec![k3s_range(42), k3s_range(43)],
             cluster_domain: "cluster.local".into(),
+            address_cidrs: Vec::new(),
         }
     }
 }
@@ -141,7 +146,7 @@ impl Settings {
             "serviceLabels" => self.service_labels = labels::parse(field, &[])?,
             "podLabels" => self.pod_labels = labels::parse(field, labels::POD_KEYS)?,
             "harden" => self.harden = field.boolean()?,
-            "maxConnections" => self.max_connections = field.count(MAX_CONNECTIONS)?,
+            "maxConnections" => self.max_connections = Some(field.count(MAX_CONNECTIONS)?),
             "idleTimeoutSeconds" => {
                 self.idle_timeout_seconds = field.count(MAX_IDLE_TIMEOUT_SECONDS)?
             }
@@ -153,6 +158,7 @@ impl Settings {
             "clusterDomain" => {
                 self.cluster_domain = field.text("a DNS name such as cluster.local", is_dns_name)?
             }
+            "addressCidrs" => self.address_cidrs = field.list(|item| item.cidr())?,
             _ => return Err(field.unknown(KEYS)),
         }
         Ok(())
@@ -160,6 +166,10 @@ impl Settings {
 
     pub fn excludes(&self, namespace: &str, name: &str) -> bool {
         self.exclude.iter().any(|(first, second)| first.matches(namespace) && second.matches(name))
+    }
+
+    pub fn grants_address(&self, address: IpAddr) -> bool {
+        self.address_cidrs.iter().any(|cidr| cidr.contains(&address))
     }
 
     pub fn grants_routes(&self, namespace: &str) -> bool {
@@ -173,7 +183,8 @@ impl Images {
             "haproxy" => &mut self.haproxy,
             "nginx" => &mut self.nginx,
             "reserve" => &mut self.reserve,
-            _ => return Err(field.unknown(&["haproxy", "nginx", "reserve"])),
+            "pause" => &mut self.pause,
+            _ => return Err(field.unknown(&["haproxy", "nginx", "reserve", "pause"])),
         };
         if !field.is_unset() {
             *image = Some(field.text("an image reference", |text| {

@@ -11,9 +11,16 @@ pub struct Targets {
 
 impl Targets {
     pub fn at_most(&mut self, what: &str, figure: f64, limit: f64) {
-        let verdict = if figure <= limit { "met" } else { "MISSED" };
-        self.missed += usize::from(figure > limit);
-        println!("{verdict:7}{what}: {figure:.2} (at most {limit})");
+        self.judge(figure <= limit, format_args!("{what}: {figure:.2} (at most {limit})"));
+    }
+
+    pub fn at_least(&mut self, what: &str, figure: f64, limit: f64) {
+        self.judge(figure >= limit, format_args!("{what}: {figure:.2} (at least {limit})"));
+    }
+
+    fn judge(&mut self, is_met: bool, text: std::fmt::Arguments<'_>) {
+        self.missed += usize::from(!is_met);
+        println!("{:7}{text}", if is_met { "met" } else { "MISSED" });
     }
 
     pub fn finish(self) -> ExitCode {

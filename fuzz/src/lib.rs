@@ -20,7 +20,7 @@ pub fn create() -> Value {
         let mut review: Value = serde_json::from_str(review).unwrap();
         review["request"]["object"]["metadata"]["managedFields"].take();
         review["request"]["object"]["metadata"]["annotations"].take();
-        json!({"request": review["request"], "settings": {"routeNamespaces": ["*"]}})
+        json!({"request": review["request"], "settings": {"routeNamespaces": ["*"], "addressCidrs": ["0.0.0.0/0", "::/0"]}})
     });
     PAYLOAD.clone()
 }

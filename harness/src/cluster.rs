@@ -8,6 +8,7 @@ mod daemon_sets;
 mod event;
 mod invariants;
 pub mod kubelet;
+mod lifecycle;
 pub mod merge;
 mod scheduler;
 mod servicelb;
@@ -21,12 +22,13 @@ use anyhow::{Result, ensure};
 pub(crate) use self::api::ADMIN;
 use self::api::Change;
 pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults};
-use self::daemon_sets::{DaemonId, DaemonSets};
+use self::daemon_sets::DaemonSets;
 pub use self::event::Event;
 pub use self::invariants::Violation;
 use self::scheduler::Scheduler;
 use self::servicelb::ServiceLb;
 pub use self::servicelb::{Flavor, apply as k3s_apply, daemon_set as k3s_daemon_set};
+use self::store::DaemonId;
 pub use self::store::{NodeId, Pod, PodId, PodState, Store, Template};
 use crate::objects::Key;
 pub use crate::objects::{Distribution, validation};
@@ -49,6 +51,8 @@ enum Work {
     Place(DaemonId, NodeId),
     Manage(DaemonId),
     Roll(DaemonId),
+    /// A pod that was Ready for a moment exits. By then a rollout has moved on.
+    Crash(PodId),
     /// A status write that waits for everything else.
     LateStatus(Key),
 }
@@ -72,12 +76,16 @@ pub struct Cluster {
     scheduler: Scheduler,
     /// Images that no node can pull, by a part of their name.
     unpullable: Vec<String>,
+    /// Images that exit soon after they start, likewise.
+    crashing: Vec<String>,
     pace: Pace,
     queue: BTreeSet<Work>,
     /// Work that failed. It is retried at the next settling, when something may have changed.
     failed: BTreeSet<Work>,
     events: Vec<Event>,
     violations: Vec<Violation>,
+    /// Services that have asked the policy for another status, which may therefore wait for it.
+    status_askers: BTreeSet<Key>,
 }
 
 impl Cluster {
@@ -89,11 +97,13 @@ impl Cluster {
             daemon_sets: DaemonSets::default(),
             scheduler: Scheduler::default(),
             unpullable: Vec::new(),
+            crashing: Vec::new(),
             pace,
             queue: BTreeSet::new(),
             failed: BTreeSet::new(),
             events: Vec::new(),
             violations: Vec::new(),
+            status_askers: BTreeSet::new(),
         }
     }
 
@@ -139,6 +149,7 @@ impl Cluster {
             self.observe();
             progress(step);
         }
+        self.check_rollouts();
         Ok(())
     }
 
@@ -150,6 +161,7 @@ impl Cluster {
             Work::Retry(node) => return self.retry_waiting(*node),
             Work::Schedule(pod) => return self.schedule(*pod),
             Work::Start(pod) => return self.start(*pod),
+            Work::Crash(pod) => return self.crash(*pod),
             Work::Place(daemon, node) => return self.place(*daemon, *node),
             Work::Manage(daemon) => return self.manage(*daemon),
             Work::Roll(daemon) => return self.roll(*daemon),

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use self::guest::{Guest, Linked};
+pub(crate) use self::lookups::api_service;
 pub use self::lookups::{ListCache, Lookups, NoAccess, Objects, Selector};
 pub use self::response::{AdmissionResponse, Status};
 pub use self::wasm::Module;

@@ -1,5 +1,6 @@
 //! The objects of a real cluster, or some of them, made into a model of it.
 
+mod endpoints;
 mod infer;
 mod stored;
 
@@ -10,8 +11,10 @@ use anyhow::Result;
 use k8s_openapi::api::apps::v1::DaemonSet;
 
 use crate::cluster::{Cluster, Flavor, Pace};
+use crate::input::Skipped;
 use crate::objects::{
-    Distribution, Endpoints, Key, Node, Object, Pod, Port, Service, Typed, pod_spec,
+    Distribution, Endpoints, Key, Labels, Manifest, NetworkPolicy, Node, Object, Pod, Port,
+    Service, Typed, pod_spec,
 };
 
 /// The input, completed.
@@ -21,7 +24,8 @@ pub struct Snapshot {
     pub assumptions: Vec<String>,
     /// Those of the input, and then those that only a DaemonSet shows.
     services: Vec<Service>,
-    given_services: usize,
+    /// Indexes of the former.
+    given: HashMap<Key, usize>,
     /// The DaemonSets, in the order of the input. One that repeats replaces the earlier.
     pub daemon_sets: Vec<Typed<DaemonSet>>,
     nodes: Vec<Node>,
@@ -30,6 +34,10 @@ pub struct Snapshot {
     /// Indexes into `daemon_sets`, by their Service.
     owned: HashMap<Key, usize>,
     flavor: Flavor,
+    network_policies: Vec<NetworkPolicy>,
+    namespaces: Vec<(String, Labels)>,
+    backend_labels: BTreeMap<Key, Labels>,
+    skipped: Skipped,
 }
 
 /// Keeps the place of the first with each key, and the content of the last.
@@ -53,20 +61,14 @@ pub fn owner_of(daemon_set: &DaemonSet) -> Option<(Distribution, Key)> {
 impl Snapshot {
     /// `namespace` is where ServiceLB writes, unless the objects show otherwise.
     pub fn new(objects: Vec<Object>, namespace: &str) -> Self {
-        let mut snapshot = Self::default();
-        for object in objects {
-            match object {
-                Object::Node(node) => snapshot.nodes.push(*node),
-                Object::Service(service) => snapshot.services.push(*service),
-                Object::DaemonSet(daemon_set) => snapshot.daemon_sets.push(*daemon_set),
-                Object::Pod(pod) => snapshot.pods.push(*pod),
-                Object::Endpoints(service, slice) => {
-                    let endpoints = snapshot.endpoints.entry(service).or_default();
-                    endpoints.nodes.extend(slice.nodes);
-                    endpoints.elsewhere |= slice.elsewhere;
-                }
-            }
-        }
+        Self::of(objects.into_iter().map(Manifest::Object).collect(), Skipped::default(), namespace)
+    }
+
+    /// The same, with NetworkPolicies, and with what could not be read.
+    pub fn of(manifests: Vec<Manifest>, skipped: Skipped, namespace: &str) -> Self {
+        let mut snapshot = Self { skipped, ..Self::default() };
+        manifests.into_iter().for_each(|manifest| snapshot.add(manifest));
+        snapshot.drop_patches();
         snapshot.nodes = last_of_each(snapshot.nodes, |node| node.name.clone());
         snapshot.services = last_of_each(snapshot.services, Service::key);
         snapshot.daemon_sets = last_of_each(snapshot.daemon_sets, |it| Key::of(&it.metadata));
@@ -77,9 +79,50 @@ impl Snapshot {
             .enumerate()
             .filter_map(|(index, it)| Some((owner_of(it)?.1, index)))
             .collect();
-        snapshot.given_services = snapshot.services.len();
+        snapshot.given = snapshot.services.iter().map(Service::key).zip(0..).collect();
         snapshot.infer(namespace);
         snapshot
+    }
+
+    fn add(&mut self, manifest: Manifest) {
+        match manifest {
+            Manifest::Object(Object::Node(node)) => self.nodes.push(*node),
+            Manifest::Object(Object::Service(service)) => self.services.push(*service),
+            Manifest::Object(Object::DaemonSet(daemon_set)) => self.daemon_sets.push(*daemon_set),
+            Manifest::Object(Object::Pod(pod)) => self.pods.push(*pod),
+            Manifest::Object(Object::Endpoints(service, slice)) => {
+                let endpoints = self.endpoints.entry(service).or_default();
+                endpoints.nodes.extend(slice.nodes);
+                endpoints.elsewhere |= slice.elsewhere;
+            }
+            Manifest::NetworkPolicy(policy) => self.network_policies.push(*policy),
+            Manifest::Namespace(name, labels) => self.namespaces.push((name, labels)),
+        }
+    }
+
+    /// A cluster of the same kind, with these objects alone.
+    pub(crate) fn with_only(&self, objects: Vec<Object>) -> Self {
+        Self { flavor: self.flavor.clone(), ..Self::new(objects, &self.flavor.namespace) }
+    }
+
+    /// What was passed over in the input.
+    pub fn skipped(&self) -> &Skipped {
+        &self.skipped
+    }
+
+    /// Whether the nodes show the CIS profile, and the input none of its NetworkPolicies.
+    pub fn lacks_network_policies(&self) -> bool {
+        let is_hardened = |node: &Node| {
+            node.arg("profile").is_some_and(|profile| profile.starts_with("cis"))
+                || (node.args.iter().any(|arg| arg == "--protect-kernel-defaults")
+                    && node.arg("protect-kernel-defaults") != Some("false"))
+        };
+        self.network_policies.is_empty() && self.nodes.iter().any(is_hardened)
+    }
+
+    /// One Service of the input.
+    pub fn service(&self, key: &Key) -> Option<&Service> {
+        self.given.get(key).map(|index| &self.services[*index])
     }
 
     /// The DaemonSet that the input holds for a Service.
@@ -89,7 +132,7 @@ impl Snapshot {
 
     /// The Services of the input, in its order.
     pub fn services(&self) -> &[Service] {
-        &self.services[..self.given_services]
+        &self.services[..self.given.len()]
     }
 
     /// A cluster of the nodes and the input's Services, in which no controller has run yet.
@@ -124,9 +167,11 @@ impl Snapshot {
     /// whoever holds it in the input.
     pub fn without_policy(&self, progress: &mut dyn FnMut(usize)) -> Result<Cluster> {
         let mut cluster = self.cluster_of(&self.services)?;
-        for (service, endpoints) in &self.endpoints {
-            cluster.set_endpoints(service, endpoints.clone());
-        }
+        // The input does not show what a dead node ran, so it ran all that fits.
+        let unseen = self.pods.iter().all(|pod| pod.service().is_none());
+        let dead: Vec<&Node> = self.nodes.iter().filter(|node| node.not_ready && unseen).collect();
+        dead.iter().for_each(|node| cluster.put_node(node.revived()));
+        self.add_surroundings(&mut cluster);
         let balancers =
             cluster.store().services.values().filter(|service| service.wants_servicelb());
         let daemon_sets: HashMap<Key, Key> =
@@ -145,7 +190,19 @@ impl Snapshot {
             cluster.import_pod(pod, owner);
         }
         cluster.settle_with(progress)?;
+        dead.into_iter().for_each(|node| cluster.put_node(node.clone()));
+        cluster.settle_with(progress)?;
         Ok(cluster)
+    }
+
+    /// Endpoints and NetworkPolicies, which decide the traffic and nothing else.
+    fn add_surroundings(&self, cluster: &mut Cluster) {
+        self.endpoints.iter().for_each(|(key, it)| cluster.set_endpoints(key, it.clone()));
+        self.network_policies.iter().for_each(|it| cluster.put_network_policy(it.clone()));
+        self.namespaces.iter().for_each(|(name, it)| cluster.put_namespace(name, it.clone()));
+        for (service, labels) in &self.backend_labels {
+            cluster.put_backend_labels(service.clone(), labels.clone());
+        }
     }
 
     /// All that wants host ports, with those first that the input shows to hold theirs.

@@ -3,6 +3,7 @@
 //! The rules for iptables and nftables agree with every request in `tests/data/traffic.tsv`.
 //! Those for ipvs are reasoned from how kube-proxy programs it; nothing was measured.
 
+mod isolation;
 mod network;
 
 use std::collections::HashSet;
@@ -11,10 +12,11 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use self::isolation::Isolation;
 pub use self::network::{ExtraAddress, KubeProxy, Nat, Network, Origin, Via, WayIn};
 use crate::cluster::kubelet::{Program, Proxy};
-use crate::cluster::{Cluster, NodeId, PodState};
-use crate::objects::{Key, Port, Protocol, Service};
+use crate::cluster::{Cluster, NodeId, Pod, PodState};
+use crate::objects::{HostPort, Key, Port, Protocol, Service};
 
 /// What the client sees.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,7 +109,11 @@ impl<'a> Tracer<'a> {
 
     /// Whether Kubernetes wants a request that enters this node to be served at all.
     pub fn may_serve(&self, node: NodeId) -> bool {
-        !self.service.is_local() || self.cluster.store().has_endpoint_on(&self.key, node)
+        !self.service.is_local() || self.has_endpoint_on(node)
+    }
+
+    pub(crate) fn has_endpoint_on(&self, node: NodeId) -> bool {
+        self.cluster.store().has_endpoint_on(&self.key, node)
     }
 
     fn has_endpoints(&self) -> bool {
@@ -116,9 +122,14 @@ impl<'a> Tracer<'a> {
 
     /// Follows one request.
     pub fn follow(&self, way: &WayIn, port: Port) -> Fate {
+        if self.cluster.store().nodes[way.node].not_ready {
+            return Fate::new(Err(Outcome::Dropped), false);
+        }
         let is_vip = self.vips.contains(&way.arrives_at);
-        let firewalled =
-            is_vip && !self.source_ranges.is_empty() && !within(&self.source_ranges, way.source);
+        // kube-proxy runs once for each family, and sees only the ranges of its own.
+        let has_ranges =
+            self.source_ranges.iter().any(|it| it.addr().is_ipv4() == way.source.is_ipv4());
+        let firewalled = is_vip && has_ranges && !within(&self.source_ranges, way.source);
         let is_taken = is_vip || self.external_ips.contains(&way.arrives_at);
         let by_kube_proxy = is_taken.then(|| {
             if firewalled { Err(Outcome::Dropped) } else { self.via_kube_proxy(way.node) }
@@ -141,14 +152,47 @@ impl<'a> Tracer<'a> {
         fate.unwrap_or(Fate::new(Err(Outcome::Refused), false))
     }
 
+    /// The pod that a hostPort rule would send a request to.
+    fn holder(&self, way: &WayIn, port: Port) -> Option<&'a Pod> {
+        let dialled = HostPort { port, address: Some(way.arrives_at) };
+        self.cluster.store().holders(way.node, dialled).next().filter(|_| way.via != Via::Routed)
+    }
+
+    fn isolation<'w>(&self, way: &'w WayIn, port: Port) -> Option<Isolation<'w>>
+    where
+        'a: 'w,
+    {
+        let (store, service) = (self.cluster.store(), self.service);
+        Some(Isolation { store, service, pod: self.holder(way, port)?, way, port })
+    }
+
+    /// A NetworkPolicy that stops a request at the svclb pod.
+    pub(crate) fn stopped_at_pod(&self, way: &WayIn, port: Port) -> Option<Key> {
+        self.isolation(way, port)?.of_svclb_pod().cloned()
+    }
+
+    /// One that seems to stop it at the backends. Their labels and ports are partly guessed, so
+    /// this changes no outcome.
+    pub(crate) fn stopped_at_backends(&self, way: &WayIn, port: Port) -> Option<Key> {
+        self.isolation(way, port)?.of_backends().cloned()
+    }
+
+    /// Whether the svclb pod would pass the client's address on.
+    pub(crate) fn tells_address(&self, way: &WayIn, port: Port) -> bool {
+        let program =
+            self.holder(way, port).and_then(|pod| pod.template.programs.as_ref().ok()?.get(&port));
+        matches!(program, Some(Program::Proxy(proxy)) if proxy.listeners.iter().any(|it| it.tells_address))
+    }
+
     /// `None` if no hostPort rule matches.
     fn through_host_port(&self, way: &WayIn, port: Port) -> Option<Fate> {
-        let pod = self.cluster.store().holder(way.node, port).filter(|_| way.via != Via::Routed)?;
+        let pod = self.holder(way, port)?;
         if pod.template.service.as_ref() != Some(&self.key) {
             return Some(Fate::new(Err(Outcome::Refused), false));
         }
         let programs = pod.template.programs.as_ref().ok().filter(|_| pod.state == PodState::Ready);
         let result = match programs.and_then(|programs| programs.get(&port)) {
+            _ if self.stopped_at_pod(way, port).is_some() => Err(Outcome::Dropped),
             None | Some(Program::Idle) => Err(Outcome::Refused),
             Some(Program::Klipper { ranges, addresses, port: target }) => {
                 self.through_klipper(way, port, ranges, addresses.as_deref(), *target)
@@ -225,12 +269,12 @@ impl<'a> Tracer<'a> {
     }
 
     fn via_cluster_ip(&self, node: NodeId, is_own: bool) -> Result<Source, Outcome> {
-        let stays_on_node = self.service.spec().internal_traffic_policy.as_deref() == Some("Local");
+        let stays_on_node = self.service.is_internally_local();
         if !is_own {
             Err(Outcome::Dropped)
         } else if !self.has_endpoints() {
             Err(Outcome::Refused)
-        } else if stays_on_node && !self.cluster.store().has_endpoint_on(&self.key, node) {
+        } else if stays_on_node && !self.has_endpoint_on(node) {
             Err(Outcome::Dropped)
         } else {
             Ok(Source::Pod)

@@ -1,10 +1,11 @@
-//! The two questions that the policy asks of the cluster.
+//! The questions that the policy asks of the cluster. One request leads to one at most.
 
 use serde_json::{Value, json};
 
 use super::object::Object;
 use super::service::ServiceObject;
 use crate::model::names::{DATA_PLANE_LABEL, Distribution, DnsLabel};
+use crate::model::net::Family;
 use crate::model::service::Service;
 
 /// Kubewarden's `kubernetes` host capability.
@@ -17,31 +18,57 @@ pub trait Host {
 /// Gets a Service. Uncached, because k3s applies a DaemonSet moments after the Service changed,
 /// and does not come back.
 pub fn service(host: &dyn Host, namespace: &DnsLabel, name: &DnsLabel) -> Option<Service> {
+    get_service(host, namespace.as_str(), name.as_str(), true)
+}
+
+/// The cluster's first IP family. Every cluster has this Service, so `None` says that lookups fail.
+pub fn cluster_family(host: &dyn Host) -> Option<Family> {
+    get_service(host, "default", "kubernetes", false)?.cluster_ips.first().copied().map(Family::of)
+}
+
+fn get_service(host: &dyn Host, namespace: &str, name: &str, fresh: bool) -> Option<Service> {
     let query = json!({
         "api_version": "v1",
-        "disable_cache": true,
+        "disable_cache": fresh,
         "kind": "Service",
-        "name": name.as_str(),
-        "namespace": namespace.as_str(),
+        "name": name,
+        "namespace": namespace,
     });
     let found = ask(host, "get_resource", &query).filter(|found| found.has("spec"))?;
     Some(ServiceObject::open(found).ok()?.service)
 }
 
-/// Lists the svclb pods, of all Services, that are not known to forward.
+/// Which svclb pods to list, of all Services.
 ///
-/// Each distinct query starts a permanent watch in policy-server, so this one never varies.
-pub fn pods_that_may_be_idle(
+/// Each distinct query starts a permanent watch in policy-server, so there are only these two.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pods {
+    /// Those that are not known to forward, which is usually none.
+    MaybeIdle,
+    /// Every one, with its ports.
+    All,
+}
+
+pub fn pods(
     host: &dyn Host,
+    which: Pods,
     distribution: Distribution,
     namespace: &str,
 ) -> Option<Vec<Object>> {
-    let svclb = distribution.service_name_label;
+    let mut selector = distribution.service_name_label.to_owned();
+    let mut fields =
+        vec!["metadata", "spec.containers.name", "spec.containers.command", "status.conditions"];
+    match which {
+        Pods::MaybeIdle => {
+            selector += &format!(",{DATA_PLANE_LABEL}!=proxy,{DATA_PLANE_LABEL}!=klipper")
+        }
+        Pods::All => fields.extend(["spec.containers.ports", "status.hostIPs"]),
+    }
     let query = json!({
         "api_version": "v1",
-        "field_masks": ["metadata", "spec.containers.name", "spec.containers.command", "status.conditions"],
+        "field_masks": fields,
         "kind": "Pod",
-        "label_selector": format!("{svclb},{DATA_PLANE_LABEL}!=proxy,{DATA_PLANE_LABEL}!=klipper"),
+        "label_selector": selector,
         "namespace": namespace,
     });
     let list = ask(host, "list_resources_by_namespace", &query).filter(|list| list.has("items"))?;

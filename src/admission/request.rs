@@ -42,6 +42,7 @@ struct Fields<'a> {
     namespace: Value,
     sub_resource: Value,
     user_info: Value,
+    dry_run: Value,
     #[serde(borrow)]
     object: Option<&'a RawValue>,
     old_object: Option<&'a RawValue>,
@@ -76,6 +77,10 @@ impl<'a> Request<'a> {
     /// The object's own namespace, else the request's.
     pub fn namespace(&self, metadata: &Metadata) -> String {
         own_or(metadata.rest.text("namespace"), &self.fields.namespace)
+    }
+
+    pub fn is_dry_run_of(&self, name: &str) -> bool {
+        self.fields.dry_run == true && self.fields.name == name
     }
 
     pub fn sub_resource(&self) -> &str {

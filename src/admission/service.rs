@@ -6,7 +6,7 @@ use super::metadata::Metadata;
 use super::object::{Malformed, Object, items};
 use crate::model::keyword::Keyword;
 use crate::model::names::{PREFIX, TrafficPolicy};
-use crate::model::net::{Protocol, to_port};
+use crate::model::net::{Family, Protocol, to_port};
 use crate::model::service::{Annotations, Service, ServicePort};
 
 /// A Service, opened where the policy edits it.
@@ -72,11 +72,12 @@ fn port(port: &Value) -> Option<ServicePort> {
     Some(ServicePort {
         protocol: Protocol::parse(port["protocol"].as_str().unwrap_or("TCP")).ok()?,
         number: to_port(port["port"].as_u64()?)?,
+        target: port["targetPort"].as_u64().and_then(to_port),
     })
 }
 
 fn read(spec: &Object, annotations: Annotations) -> Result<Service, Malformed> {
-    let ports = spec.list("ports")?;
+    let (ports, families) = (spec.list("ports")?, spec.value("ipFamilies"));
     let mut cluster_ips = parsed(&spec.value("clusterIPs"));
     if cluster_ips.is_empty() {
         cluster_ips = parsed(&vec![spec.value("clusterIP")].into());
@@ -90,7 +91,16 @@ fn read(spec: &Object, annotations: Annotations) -> Result<Service, Malformed> {
         annotations,
         ports: ports.iter().filter_map(port).collect(),
         cluster_ips,
+        families: Family::ALL
+            .into_iter()
+            .filter(|it| items(&families).contains(&it.name().into()))
+            .collect(),
+        may_be_dual_stack: spec.text("ipFamilyPolicy").is_some_and(|it| it != "SingleStack"),
+        load_balancer_ip: spec.text("loadBalancerIP").and_then(|it| it.trim_ascii().parse().ok()),
+        source_ranges: parsed(&spec.value("loadBalancerSourceRanges")),
         external_traffic_policy: policy("externalTrafficPolicy"),
+        internal_traffic_policy: policy("internalTrafficPolicy"),
+        has_affinity: spec.is("sessionAffinity", "ClientIP"),
         health_check_node_port: spec.value("healthCheckNodePort").as_u64().and_then(to_port),
         has_node_ports: spec.value("allocateLoadBalancerNodePorts") != false
             || ports.iter().any(|port| !port["nodePort"].is_null()),

@@ -28,6 +28,14 @@ pub fn https_redirect(value: &str) -> Result<Vec<(Port, Port)>, String> {
     per_port(value, expected, |from, to| parse_port(to?).filter(|to| *to != from))
 }
 
+/// `53:120`
+pub fn udp_timeout(value: &str) -> Result<Vec<(Port, u32)>, String> {
+    let expected = "pairs of a UDP port and 1 to 3600 seconds, such as 53:120";
+    per_port(value, expected, |_, seconds| {
+        Some(parse_port(seconds?)?.get().into()).filter(|it| *it <= 3600)
+    })
+}
+
 /// Parses entries of the form `PORT[:DETAIL]`.
 fn per_port<T: PartialEq>(
     value: &str,

@@ -13,11 +13,12 @@ use crate::settings::Settings;
 /// Set on every container that the policy rewrites. klipper-lb runs under these.
 pub const BASIC_FIELDS: [&str; 2] = ["allowPrivilegeEscalation", "seccompProfile"];
 /// Set by `harden`. klipper-lb fails under each of these.
-pub const HARDENED_FIELDS: [&str; 6] = [
+pub const HARDENED_FIELDS: [&str; 7] = [
     "runAsNonRoot",
     "runAsUser",
     "readOnlyRootFilesystem",
     "drop",
+    "startupProbe",
     "readinessProbe",
     "livenessProbe",
 ];
@@ -37,7 +38,9 @@ pub fn write(
     workload: Option<(&Workload, &Settings)>,
     replaced: &mut Replaced,
 ) {
-    let resources = workload.and_then(|(_, settings)| settings.resources.to_json());
+    let resources = workload
+        .filter(|(it, _)| it.resources)
+        .and_then(|(_, settings)| settings.resources.to_json());
     let hardened = workload.filter(|(_, settings)| settings.harden).map(|(workload, _)| workload);
     let workload = workload.map(|(workload, _)| workload);
     write_process(container, port, workload);
@@ -103,9 +106,13 @@ fn write_privileges(
 
 fn write_probes(container: &mut Object, probe: Option<&Probe>, replaced: &mut Replaced) {
     // Only an answer from the process itself can tell that it hangs.
-    let liveness = probe.filter(|probe| matches!(probe, Probe::Http { .. }));
-    replaced.swap(container, "readinessProbe", probe.map(|probe| probe_json(probe, 2, 3)));
-    replaced.swap(container, "livenessProbe", liveness.map(|probe| probe_json(probe, 10, 6)));
+    let (lasting, once) = match probe {
+        Some(Probe::Http { .. }) => (probe, None),
+        _ => (None, probe),
+    };
+    replaced.swap(container, "startupProbe", once.map(|probe| probe_json(probe, 1, 60)));
+    replaced.swap(container, "readinessProbe", lasting.map(|probe| probe_json(probe, 1, 6)));
+    replaced.swap(container, "livenessProbe", lasting.map(|probe| probe_json(probe, 10, 6)));
 }
 
 /// With every field that the API server would default, so that a second review changes nothing.

@@ -60,11 +60,12 @@ pub fn asked(
         );
     }
 
-    let sysctls::Given { mut forwarding, port_start } = sysctls::read(daemon_set)?;
+    let sysctls::Given { mut forwarding, port_start, has_source_ports } =
+        sysctls::read(daemon_set)?;
     if let Some(record) = record.filter(|_| reader.used_record && forwarding.is_empty()) {
         forwarding.clone_from(&record.forwarding);
     }
-    Ok(Asked { owner, ports, forwarding, declared_ports, port_start })
+    Ok(Asked { owner, ports, forwarding, declared_ports, port_start, has_source_ports })
 }
 
 fn numbers(ports: &[Value], key: &str) -> impl Iterator<Item = Port> {

@@ -23,6 +23,12 @@ pub struct Record {
     pub version: u32,
     pub containers: Vec<Group>,
     pub forwarding: Vec<Family>,
+    /// Fields of the DaemonSet's spec.
+    #[serde(default, skip_serializing_if = "Replaced::is_empty")]
+    pub spec: Replaced,
+    /// The DaemonSet's annotations.
+    #[serde(default, skip_serializing_if = "Replaced::is_empty")]
+    pub annotations: Replaced,
     /// Fields of the pod spec.
     #[serde(default, skip_serializing_if = "Replaced::is_empty")]
     pub pod: Replaced,
@@ -46,8 +52,8 @@ pub struct Group {
 
 impl Record {
     pub fn new(forwarding: Vec<Family>) -> Self {
-        let (pod, labels) = Default::default();
-        Self { version: VERSION, containers: Vec::new(), forwarding, pod, labels, service: None }
+        let (containers, spec, annotations, pod, labels, service) = Default::default();
+        Self { version: VERSION, containers, forwarding, spec, annotations, pod, labels, service }
     }
 
     pub fn read(metadata: &Metadata) -> Result<Option<Self>, String> {
@@ -108,6 +114,21 @@ impl Replaced {
     /// Counts `key` as the policy's even if no record says so.
     pub fn assume(&mut self, key: &str, before: Value) {
         self.0.entry(key).or_insert(before);
+    }
+
+    pub fn forget(&mut self, key: &str) {
+        self.0.remove(key);
+    }
+
+    /// What a field held before the policy.
+    pub fn before(&self, object: &Object, key: &str) -> Value {
+        self.0.get(key).cloned().unwrap_or_else(|| object.value(key))
+    }
+
+    /// Removes a field and remembers what it held.
+    pub fn remove(&mut self, object: &mut Object, key: &str) {
+        self.assume(key, object.value(key));
+        object.put(key, None);
     }
 
     /// Sets a field and remembers what it held, or with `None` puts that back.

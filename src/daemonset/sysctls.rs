@@ -10,15 +10,18 @@ use crate::model::net::Family;
 use crate::model::pod::Pod;
 
 const PORT_START: &str = "net.ipv4.ip_unprivileged_port_start";
+const SOURCE_PORTS: &str = "net.ipv4.ip_local_port_range";
 
-/// Says that the policy added the sysctl to this very template. The record cannot:
+/// These say that the policy added the sysctl to this very template. The record cannot:
 /// `kubectl rollout undo` brings back an older template and leaves the record as it is.
 pub const PORT_START_ANNOTATION: &str = "svclb-policy/low-ports";
+pub const SOURCE_PORTS_ANNOTATION: &str = "svclb-policy/source-ports";
 
 /// The sysctls that are not the policy's.
 pub struct Given {
     pub forwarding: Vec<Family>,
     pub port_start: Option<u16>,
+    pub has_source_ports: bool,
 }
 
 pub fn read(daemon_set: &DaemonSet) -> Result<Given, Malformed> {
@@ -34,6 +37,7 @@ pub fn read(daemon_set: &DaemonSet) -> Result<Given, Malformed> {
         forwarding: sysctls.iter().filter_map(family).collect(),
         port_start: theirs(PORT_START, PORT_START_ANNOTATION)
             .map(|sysctl| sysctl["value"].as_str().and_then(|it| it.parse().ok()).unwrap_or(1024)),
+        has_source_ports: theirs(SOURCE_PORTS, SOURCE_PORTS_ANNOTATION).is_some(),
     })
 }
 
@@ -44,10 +48,16 @@ pub fn write(spec: &mut Object, asked: &Asked, pod: &Pod) {
     spec.edit("securityContext", |context| {
         let names = Family::ALL.map(Family::forwarding_sysctl);
         context.replace_items("sysctls", &named(&names), forwarding, Place::First);
-        if asked.port_start.is_none() {
-            let wanted = Vec::from_iter(pod.opens_low_ports.then(|| named_value(PORT_START, "0")));
-            context.replace_items("sysctls", &named(&[PORT_START]), wanted, Place::Last);
-        }
+        // Kubernetes counts both as safe, so the kubelet needs no flag for them.
+        let own = [
+            (PORT_START, "0", asked.port_start.is_none(), pod.opens_low_ports),
+            (SOURCE_PORTS, "1024 65535", !asked.has_source_ports, pod.widens_source_ports),
+        ];
+        let names: Vec<&str> =
+            own.iter().filter(|(.., is_free, _)| *is_free).map(|it| it.0).collect();
+        let wanted = own.iter().filter(|(.., is_wanted)| *is_wanted);
+        let wanted = wanted.map(|(name, value, ..)| named_value(name, value)).collect();
+        context.replace_items("sysctls", &named(&names), wanted, Place::Last);
     });
     // The one empty object that the API server adds rather than drops.
     if was_there && !spec.has("securityContext") {

@@ -1,14 +1,17 @@
 //! Edits a DaemonSet, from whatever it is to what was decided. Nothing here can fail.
 
+use std::net::IpAddr;
+
 use serde_json::{Value, json};
 
 use super::container::{self, BASIC_FIELDS, HARDENED_FIELDS};
 use super::object::DaemonSet;
 use super::parts::{VOLUME_PREFIX, field_ref, named, prefixed};
 use super::record::{Record, Replaced};
-use super::{klipper, sysctls};
+use super::{host_ports, klipper, sysctls};
 use crate::admission::{Object, Place};
 use crate::annotations::Choice;
+use crate::model::address::Ingress;
 use crate::model::asked::{Asked, AskedPort};
 use crate::model::keyword::Keyword;
 use crate::model::names::{DATA_PLANE_LABEL, IpMode, PREFIX};
@@ -16,9 +19,18 @@ use crate::model::pod::{DataPlane, Pod, Workload};
 use crate::settings::Settings;
 
 const GRACE_PERIOD: &str = "terminationGracePeriodSeconds";
+const MIN_READY: &str = "minReadySeconds";
+/// A container without a probe is Ready once it starts. This stops the rollout of one that then
+/// exits, and unlike a probe it does klipper-lb no harm if the policy is removed.
+const MIN_READY_SECONDS: u64 = 10;
+/// k3s writes this empty, and finds its DaemonSet by a label.
+const OBJECT_SET_ID: &str = "objectset.rio.cattle.io/id";
 
-/// Only a pod event makes k3s write the status again, so the wanted ipMode must roll the pods.
+/// Only a pod event makes k3s write the status again, so what the status follows must roll the pods.
 const IP_MODE_ANNOTATION: &str = "svclb-policy/ip-mode";
+const ADVERTISE_ANNOTATION: &str = "svclb-policy/advertise";
+/// Says that the `hostIP`s of this very template are the policy's.
+const ADDRESSES_ANNOTATION: &str = "svclb-policy/addresses";
 const STATS_PORTS_ANNOTATION: &str = "svclb-policy/stats-ports";
 /// Says that the policy hardened this very template, which an older one's record may not know.
 const HARDENED_ANNOTATION: &str = "svclb-policy/hardened";
@@ -53,7 +65,36 @@ pub fn pod(
     write_pod_labels(&mut daemon_set.pod_metadata.labels, marks, &mut record.labels);
     let wanted = marks.map(|marks| annotations(asked, pod, marks)).unwrap_or_default();
     write_annotations(&mut daemon_set.pod_metadata.annotations, wanted);
+    slow_down_rollouts(
+        &mut daemon_set.spec,
+        pod.data_plane != DataPlane::Klipper,
+        &mut record.spec,
+    );
+    nudge(daemon_set, Some(&mut record), marks.is_some() && pod.data_plane == DataPlane::Klipper);
     record
+}
+
+fn slow_down_rollouts(spec: &mut Object, rewritten: bool, replaced: &mut Replaced) {
+    // A longer time is somebody's choice, also if they made it after ours.
+    if spec.value(MIN_READY).as_u64() > Some(MIN_READY_SECONDS) {
+        replaced.forget(MIN_READY);
+    } else {
+        replaced.swap(spec, MIN_READY, rewritten.then(|| MIN_READY_SECONDS.into()));
+    }
+}
+
+/// k3s sends no update for a DaemonSet that has all it asked for, so one that runs klipper-lb
+/// would never follow its Service's annotations. Without this annotation, each apply has
+/// something to send.
+pub fn nudge(daemon_set: &mut DaemonSet, record: Option<&mut Record>, wanted: bool) {
+    let (Some(record), annotations) = (record, &mut daemon_set.metadata.annotations) else {
+        return;
+    };
+    if wanted && record.annotations.before(annotations, OBJECT_SET_ID) == "" {
+        record.annotations.remove(annotations, OBJECT_SET_ID);
+    } else {
+        record.annotations.swap(annotations, OBJECT_SET_ID, None);
+    }
 }
 
 /// What an earlier review set: as recorded, and as far as the template shows where no record does.
@@ -61,6 +102,7 @@ struct Earlier<'a> {
     record: Option<&'a Record>,
     rewritten: bool,
     hardened: bool,
+    has_addresses: bool,
 }
 
 impl<'a> Earlier<'a> {
@@ -71,6 +113,7 @@ impl<'a> Earlier<'a> {
             record,
             rewritten: data_plane.is_some_and(|it| it != DataPlane::Klipper.as_str()),
             hardened: metadata.annotations.has(HARDENED_ANNOTATION),
+            has_addresses: metadata.annotations.has(ADDRESSES_ANNOTATION),
         }
     }
 
@@ -78,11 +121,14 @@ impl<'a> Earlier<'a> {
     fn carried_over(&self, asked: &Asked) -> Record {
         let mut record = Record::new(asked.forwarding.clone());
         if let Some(earlier) = self.record {
+            record.spec.clone_from(&earlier.spec);
+            record.annotations.clone_from(&earlier.annotations);
             record.pod.clone_from(&earlier.pod);
             record.labels.clone_from(&earlier.labels);
         }
         if self.rewritten {
             record.pod.assume(GRACE_PERIOD, 30.into());
+            record.spec.assume(MIN_READY, Value::Null);
         }
         record
     }
@@ -112,6 +158,8 @@ fn write_containers(
     marks: Option<Marks<'_>>,
     record: &mut Record,
 ) {
+    let addresses = marks.iter().flat_map(|marks| &marks.choice.addresses);
+    let addresses: Vec<IpAddr> = addresses.filter_map(Ingress::address).collect();
     let ours = daemon_set.containers.iter_mut().filter(|container| {
         container.text("name").is_some_and(|name| klipper::parse_name(&name).is_some())
     });
@@ -119,6 +167,9 @@ fn write_containers(
         let mut replaced = earlier.container(&port.name, container);
         let workload = workload.as_ref().zip(marks.map(|it| it.settings));
         container::write(container, port, workload, &mut replaced);
+        if earlier.has_addresses || !addresses.is_empty() {
+            host_ports::write(container, port, &addresses);
+        }
         record.add(port, replaced);
     }
 }
@@ -186,11 +237,15 @@ fn annotations(asked: &Asked, pod: &Pod, marks: Marks<'_>) -> Vec<(String, Strin
     let stats_ports: Vec<String> = rewritten(asked, pod)
         .filter_map(|(port, workload)| Some(format!("{}={}", port.name, workload.stats_port?)))
         .collect();
+    let joined = |all: &[Ingress]| all.iter().map(Ingress::to_string).collect::<Vec<_>>().join(",");
     let hardened = marks.settings.harden && pod.data_plane != DataPlane::Klipper;
     let fixed = [
         (IP_MODE_ANNOTATION, flag(marks.choice.ip_mode == IpMode::Proxy, IpMode::Proxy.as_str())),
         (HARDENED_ANNOTATION, flag(hardened, "true")),
         (sysctls::PORT_START_ANNOTATION, flag(pod.opens_low_ports, "true")),
+        (sysctls::SOURCE_PORTS_ANNOTATION, flag(pod.widens_source_ports, "true")),
+        (ADDRESSES_ANNOTATION, joined(&marks.choice.addresses)),
+        (ADVERTISE_ANNOTATION, joined(&marks.choice.advertise)),
         (STATS_PORTS_ANNOTATION, stats_ports.join(",")),
     ];
     let configs = rewritten(asked, pod)

@@ -22,6 +22,7 @@ pub fn pod(inputs: &Inputs<'_>, warnings: &mut Vec<String>) -> Pod {
             image,
             user: NOBODY,
             command: inputs.settings.reserve_command.clone(),
+            resources: true,
             ..Workload::default()
         })
     };
@@ -31,5 +32,6 @@ pub fn pod(inputs: &Inputs<'_>, warnings: &mut Vec<String>) -> Pod {
         // `sleep` as PID 1 ignores SIGTERM. Not 0, which deletes the pod before its port is free.
         grace_period_seconds: Some(1),
         opens_low_ports: false,
+        widens_source_ports: false,
     }
 }

@@ -24,6 +24,8 @@ pub struct Asked {
     pub declared_ports: BTreeSet<Port>,
     /// The lowest port that may be bound without privileges, if somebody else has set that.
     pub port_start: Option<u16>,
+    /// Whether somebody else has set the range of source ports.
+    pub has_source_ports: bool,
 }
 
 /// One port of the Service, which is one container.
@@ -43,13 +45,30 @@ impl Asked {
         if local { TrafficPolicy::Local } else { TrafficPolicy::Cluster }
     }
 
-    pub fn ports_of(&self, protocol: Protocol) -> Vec<Port> {
-        self.ports.iter().filter(|port| port.protocol == protocol).map(|port| port.number).collect()
+    /// The Service's IP families. Releases of 2022 show them only in the cluster IPs.
+    pub fn families(&self) -> Vec<Family> {
+        let addresses = self.ports[0].klipper.cluster_ips.iter();
+        addresses
+            .map(|address| Family::of(*address))
+            .chain(self.forwarding.iter().copied())
+            .collect()
     }
 }
 
 impl AskedPort {
     pub fn is_local(&self) -> bool {
         self.klipper.cluster_ips.is_empty()
+    }
+
+    /// Whether both go to the Service's own port, for the same clients, as k3s's always do.
+    pub fn forwards_like(&self, other: &Self) -> bool {
+        let (own, other) = (&self.klipper, &other.klipper);
+        let same = Rc::ptr_eq(own, other)
+            || (own.source_ranges == other.source_ranges && own.cluster_ips == other.cluster_ips);
+        same && (self.is_local() || self.destination_port == self.number.get())
+    }
+
+    pub fn has_mount_at(&self, folder: &str) -> bool {
+        self.other_mounts.iter().any(|path| path == folder)
     }
 }

@@ -39,6 +39,13 @@ impl Family {
         if address.is_ipv4() { Self::IPv4 } else { Self::IPv6 }
     }
 
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IPv4 => "IPv4",
+            Self::IPv6 => "IPv6",
+        }
+    }
+
     /// The sysctl that k3s sets so that klipper-lb can forward this family.
     pub fn forwarding_sysctl(self) -> &'static str {
         match self {

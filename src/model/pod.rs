@@ -21,6 +21,8 @@ pub struct Pod {
     pub grace_period_seconds: Option<u32>,
     /// Whether the policy must let unprivileged processes bind ports below 1024.
     pub opens_low_ports: bool,
+    /// Whether the policy must widen the range of source ports.
+    pub widens_source_ports: bool,
 }
 
 /// What runs in the place of klipper-lb.
@@ -35,6 +37,8 @@ pub struct Workload {
     /// A folder that must be writable on a read-only root.
     pub scratch: Option<&'static str>,
     pub probe: Option<Probe>,
+    /// Whether the `resources` setting is for this container.
+    pub resources: bool,
     pub stats_port: Option<Port>,
 }
 
@@ -53,8 +57,12 @@ pub struct Config {
 
 /// How the kubelet can tell that a workload is up.
 pub enum Probe {
-    Http { port: Port, path: &'static str },
-    File(String),
+    Http {
+        port: Port,
+        path: &'static str,
+    },
+    /// Asked only until it is there, since each try starts a process.
+    File(&'static str),
 }
 
 impl Pod {
@@ -65,6 +73,7 @@ impl Pod {
             workloads: asked.ports.iter().map(|_| None).collect(),
             grace_period_seconds: None,
             opens_low_ports: false,
+            widens_source_ports: false,
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::asked::Asked;
@@ -19,8 +20,15 @@ pub struct Service {
     pub ports: Vec<ServicePort>,
     /// None yet while it is being created.
     pub cluster_ips: Vec<IpAddr>,
+    /// Those that it names. While it is being created, there may be more to come.
+    pub families: Vec<Family>,
+    pub may_be_dual_stack: bool,
+    pub load_balancer_ip: Option<IpAddr>,
+    pub source_ranges: Vec<IpNet>,
     pub external_traffic_policy: TrafficPolicy,
+    pub internal_traffic_policy: TrafficPolicy,
     pub health_check_node_port: Option<Port>,
+    pub has_affinity: bool,
     pub has_node_ports: bool,
     pub has_external_ips: bool,
 }
@@ -28,11 +36,17 @@ pub struct Service {
 pub struct ServicePort {
     pub protocol: Protocol,
     pub number: Port,
+    /// Unless it is a name.
+    pub target: Option<Port>,
 }
 
-impl Service {
-    pub fn ports_of(&self, protocol: Protocol) -> Vec<Port> {
-        self.ports.iter().filter(|port| port.protocol == protocol).map(|port| port.number).collect()
+impl ServicePort {
+    /// Whether it leads from another port to the usual one of IPsec, OpenVPN, ZeroTier, Tailscale
+    /// or WireGuard. People put these on 53, 123 and 443 to get through firewalls.
+    fn is_disguised_tunnel(&self) -> bool {
+        let target =
+            self.target.filter(|target| self.protocol == Protocol::Udp && *target != self.number);
+        target.is_some_and(|target| [500, 4500, 1194, 9993, 41641, 51820].contains(&target.get()))
     }
 }
 
@@ -46,11 +60,18 @@ pub struct ServiceFacts {
     pub cluster_ips: Vec<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health_check_node_port: Option<Port>,
+    #[serde(rename = "loadBalancerIP", skip_serializing_if = "Option::is_none")]
+    pub load_balancer_ip: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tunnel_ports: Vec<Port>,
 }
 
 impl ServiceFacts {
     pub fn of(service: Service) -> Self {
+        let tunnels = service.ports.iter().filter(|port| port.is_disguised_tunnel());
         Self {
+            tunnel_ports: tunnels.map(|port| port.number).collect(),
+            load_balancer_ip: service.load_balancer_ip,
             annotations: service.annotations,
             cluster_ips: service.cluster_ips,
             health_check_node_port: service.health_check_node_port,

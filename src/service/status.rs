@@ -1,13 +1,20 @@
-//! `ipMode` in a Service's status. `Proxy` tells kube-proxy to leave an address to the svclb pod,
-//! so it must never point at a pod that does not forward.
+//! A Service's status: which addresses it lists, and their `ipMode`.
+//!
+//! `Proxy` tells kube-proxy to leave an address to the svclb pod, and so does leaving the address
+//! out. Neither may point at a pod that does not forward. `VIP` makes kube-proxy take the address
+//! on every node, so it must not be one that another Service holds.
 
-use serde_json::Value;
+use std::net::IpAddr;
 
-use crate::admission::lookup::{self, Host};
-use crate::admission::{Object, Request, ServiceObject, items};
+use serde_json::{Value, json};
+
+use super::pods::ListedPod;
+use crate::admission::lookup::{self, Host, Pods};
+use crate::admission::{Request, ServiceObject};
 use crate::annotations::Choice;
+use crate::model::address::Ingress;
 use crate::model::keyword::Keyword;
-use crate::model::names::{DATA_PLANE_LABEL, Distribution, IpMode};
+use crate::model::names::{Distribution, IpMode};
 use crate::model::pod::DataPlane;
 use crate::settings::Settings;
 
@@ -17,79 +24,132 @@ pub struct Write<'a> {
     pub distribution: Distribution,
     pub namespace: &'a str,
     pub name: &'a str,
+    pub choice: &'a Choice,
+    pub settings: &'a Settings,
+}
+
+/// What the svclb pods say.
+#[derive(Default)]
+struct Survey {
+    /// Why all traffic may not be sent to this Service's pods yet.
+    obstacle: Option<&'static str>,
+    /// Where another Service holds one of this one's ports.
+    taken: Vec<IpAddr>,
 }
 
 impl Write<'_> {
     /// Gives the warnings.
-    pub fn set_ip_mode(
-        &self,
-        service: &mut ServiceObject,
-        choice: &Choice,
-        settings: &Settings,
-        host: &dyn Host,
-    ) -> Vec<String> {
-        let Some(first) = service.ingress.iter().find(|entry| has_ip(entry)) else {
+    pub fn rewrite(&self, object: &mut ServiceObject, host: &dyn Host) -> Vec<String> {
+        let Some(first) = object.ingress.iter().find(|entry| address(entry).is_some()) else {
             return Vec::new();
         };
         let mut warnings = Vec::new();
-        let mut ip_mode = choice.ip_mode;
-        if ip_mode == IpMode::Proxy {
-            // An API server that knows the field has defaulted it by now.
-            if first["ipMode"].is_null() {
-                warnings.push(
-                    "Kubernetes before 1.30 has no ipMode: traffic bypasses the svclb pod, and a \
-                     client can forge the PROXY or X-Forwarded-For header"
-                        .into(),
-                );
-            }
-            if let Err(reason) = self.check_pods_forward(settings, host) {
-                ip_mode = IpMode::Vip;
-                warnings.push(format!("ipMode stays VIP, because {reason}"));
-            }
+        // An API server that knows the field has defaulted it by now.
+        if self.choice.ip_mode == IpMode::Proxy && first["ipMode"].is_null() {
+            warnings.push(
+                "Kubernetes before 1.30 has no ipMode: traffic bypasses the svclb pod, and a \
+                 client can forge the PROXY or X-Forwarded-For header"
+                    .into(),
+            );
         }
-        let mut ingress = service.ingress.clone();
-        for entry in ingress.iter_mut().filter(|entry| has_ip(entry)) {
+        let survey = self.survey(object, host);
+        let (ip_mode, advertised) = match survey.obstacle {
+            None => (self.choice.ip_mode, &self.choice.advertise[..]),
+            Some(reason) => {
+                let kept = if self.choice.advertise.is_empty() {
+                    "ipMode stays VIP"
+                } else {
+                    "advertise waits"
+                };
+                warnings.push(format!("{kept}, because {reason}"));
+                (IpMode::Vip, &[][..])
+            }
+        };
+
+        let listed = if advertised.is_empty() { &self.choice.addresses } else { advertised };
+        let mut ingress = match listed {
+            [] => object.ingress.clone(),
+            _ => self.entries(listed, &survey.taken, &mut warnings),
+        };
+        for entry in ingress.iter_mut().filter(|entry| address(entry).is_some()) {
             entry["ipMode"] = ip_mode.as_str().into();
         }
-        service.set_ingress(ingress);
+        object.set_ingress(ingress);
         warnings
     }
 
-    fn check_pods_forward(&self, settings: &Settings, host: &dyn Host) -> Result<(), &'static str> {
-        match lookup::pods_that_may_be_idle(host, self.distribution, &settings.namespace) {
-            Some(pods) if pods.iter().any(|pod| self.is_ready_and_idle(pod)) => {
-                Err("a Ready svclb pod does not forward yet")
+    /// An address that two Services claim stays with the one that lists it already.
+    fn entries(
+        &self,
+        listed: &[Ingress],
+        taken: &[IpAddr],
+        warnings: &mut Vec<String>,
+    ) -> Vec<Value> {
+        let stored = if taken.is_empty() { Vec::new() } else { self.stored_ingress() };
+        let mut entries = Vec::new();
+        for entry in listed {
+            let text = entry.to_string();
+            match entry.address() {
+                None => entries.push(json!({"hostname": text})),
+                Some(it) if taken.contains(&it) && stored.iter().all(|old| old["ip"] != text) => {
+                    warnings.push(format!(
+                        "{text} is not listed: another Service holds its port there"
+                    ));
+                }
+                Some(_) => entries.push(json!({"ip": text})),
             }
-            Some(_) => Ok(()),
-            None if settings.data_plane != DataPlane::Reserve || self.was_proxy() => Ok(()),
-            None => Err("the svclb pods could not be listed"),
         }
+        entries
     }
 
-    fn was_proxy(&self) -> bool {
-        let is_proxy = |entry: &Value| entry["ipMode"] == IpMode::Proxy.as_str();
-        self.request.old_service().is_some_and(|old| old.ingress.iter().any(is_proxy))
+    /// At most one lookup.
+    fn survey(&self, object: &ServiceObject, host: &dyn Host) -> Survey {
+        let choice = self.choice;
+        let which =
+            match choice.addresses.iter().chain(&choice.advertise).find_map(Ingress::address) {
+                Some(_) => Pods::All,
+                None if choice.enters_the_pod() => Pods::MaybeIdle,
+                None => return Survey::default(),
+            };
+        let Some(pods) = lookup::pods(host, which, self.distribution, &self.settings.namespace)
+        else {
+            let unsure = choice.enters_the_pod() && self.settings.data_plane == DataPlane::Reserve;
+            let obstacle =
+                (unsure && !self.entered_the_pod()).then_some("the svclb pods could not be listed");
+            return Survey { obstacle, taken: Vec::new() };
+        };
+        let mut survey = Survey::default();
+        for pod in pods.iter().map(ListedPod::new) {
+            if pod.is_of(self.distribution, self.namespace, self.name) {
+                if choice.enters_the_pod() && pod.is_ready() && pod.is_idle() {
+                    survey.obstacle = Some("a Ready svclb pod does not forward yet");
+                }
+            } else if which == Pods::All && pod.is_ready() {
+                survey.taken.extend(pod.addresses_holding(&object.service.ports));
+            }
+        }
+        survey
     }
 
-    fn is_ready_and_idle(&self, pod: &Object) -> bool {
-        let labels = pod.child("metadata").and_then(|it| it.child("labels")).unwrap_or_default();
-        if !labels.is(self.distribution.service_name_label, self.name)
-            || !labels.is(self.distribution.service_namespace_label, self.namespace)
-        {
-            return false;
-        }
-        let ready = items(&pod.value("status")["conditions"])
+    /// Whether the stored status sends all traffic to the pods already.
+    fn entered_the_pod(&self) -> bool {
+        let is_advertised = |entry: &Value| {
+            self.choice
+                .advertise
+                .iter()
+                .map(Ingress::to_string)
+                .any(|it| entry["ip"] == it || entry["hostname"] == it)
+        };
+        self.stored_ingress()
             .iter()
-            .any(|it| it["type"] == "Ready" && it["status"] == "True");
-        // A command replaces klipper-lb's own, whoever put it there.
-        let sleeps = items(&pod.value("spec")["containers"]).iter().any(|container| {
-            container["name"].as_str().is_some_and(|name| name.starts_with("lb-"))
-                && !container["command"].is_null()
-        });
-        ready && (sleeps || labels.is(DATA_PLANE_LABEL, DataPlane::Reserve.as_str()))
+            .any(|it| it["ipMode"] == IpMode::Proxy.as_str() || is_advertised(it))
+    }
+
+    fn stored_ingress(&self) -> Vec<Value> {
+        self.request.old_service().map(|old| old.ingress).unwrap_or_default()
     }
 }
 
-fn has_ip(entry: &Value) -> bool {
-    entry["ip"].as_str().is_some_and(|ip| !ip.is_empty())
+fn address(entry: &Value) -> Option<&str> {
+    entry["ip"].as_str().filter(|ip| !ip.is_empty())
 }

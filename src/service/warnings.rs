@@ -1,14 +1,34 @@
 //! What a Service's owner should know about a write that is accepted.
 
-use crate::admission::{Request, ServiceObject};
 use crate::annotations::Choice;
 use crate::model::keyword::Keyword;
-use crate::model::names::{DAEMON_SET_PREFIX, DATA_PLANE_LABEL};
-use crate::model::pod::DataPlane;
-use crate::model::service::Service;
-use crate::settings::Settings;
+use crate::model::names::TrafficPolicy;
+use crate::model::net::{Family, Protocol};
+use crate::model::service::{Service, ServicePort};
 
-pub fn bypass(service: &Service, choice: &Choice) -> Option<String> {
+pub const NO_LOOKUPS: &str = "this Service's annotations do not reach its pods, because the policy \
+    cannot look up Services: check contextAwareResources, and policy-server's RBAC";
+
+pub fn of(service: &Service, choice: &Choice) -> Vec<String> {
+    let mut warnings = Vec::from_iter(bypass(service, choice));
+    if choice.enters_the_pod() {
+        let effects = [
+            affinity(service),
+            internal_traffic(service),
+            client_address(service, choice),
+            source_ranges(service),
+        ];
+        warnings.extend(
+            effects
+                .into_iter()
+                .flatten()
+                .map(|it| format!("all traffic enters the svclb pod, so {it}")),
+        );
+    }
+    warnings
+}
+
+fn bypass(service: &Service, choice: &Choice) -> Option<String> {
     let bypass = match (service.has_node_ports, service.has_external_ips) {
         (true, true) => "node ports and externalIPs",
         (true, false) => "node ports",
@@ -23,32 +43,45 @@ pub fn bypass(service: &Service, choice: &Choice) -> Option<String> {
     })
 }
 
-/// k3s sends no update for a DaemonSet that has all it asked for. One on the `klipper` data plane
-/// has, so the policy would not hear of this change.
-pub fn unnoticed_change(
-    request: &Request<'_>,
-    object: &ServiceObject,
-    choice: &Choice,
-    settings: &Settings,
-) -> Option<String> {
-    let metadata = &object.metadata;
-    if !metadata.labels.is(DATA_PLANE_LABEL, DataPlane::Klipper.as_str()) {
-        return None;
-    }
-    let old = request.old_service()?;
-    if choice.data_plane == DataPlane::Klipper
-        && old.service.annotations == object.service.annotations
-    {
-        return None;
-    }
-    let start = |key: &str, length: usize| -> Option<String> {
-        Some(metadata.rest.text(key)?.escape_default().take(length).collect())
+fn affinity(service: &Service) -> Option<String> {
+    let text = "under sessionAffinity ClientIP all clients of a node stick to one backend";
+    service.has_affinity.then(|| text.into())
+}
+
+/// Under `externalTrafficPolicy: Local`, such a node serves nobody anyway.
+fn internal_traffic(service: &Service) -> Option<String> {
+    let text = "under internalTrafficPolicy Local a node without an endpoint drops what it gets";
+    let policies = (service.internal_traffic_policy, service.external_traffic_policy);
+    (policies == (TrafficPolicy::Local, TrafficPolicy::Cluster)).then(|| text.into())
+}
+
+/// Only under `externalTrafficPolicy: Local` did the backend see that address before.
+fn client_address(service: &Service, choice: &Choice) -> Option<String> {
+    let is_blind = |port: &&ServicePort| {
+        port.protocol != Protocol::Tcp || !choice.tells_the_address(port.number)
     };
-    Some(format!(
-        "k3s may not update a DaemonSet that runs klipper-lb. To finish this change: kubectl -n \
-         {} rollout restart ds/{DAEMON_SET_PREFIX}{}-{}",
-        settings.namespace,
-        start("name", 48)?.trim_end_matches('-'),
-        start("uid", 8)?
-    ))
+    let mut ports = service
+        .ports
+        .iter()
+        .filter(is_blind)
+        .map(|it| format!("{}/{}", it.number, it.protocol.as_str()));
+    let named: Vec<String> = ports.by_ref().take(8).collect();
+    let more = if ports.next().is_some() { " and more" } else { "" };
+    (service.external_traffic_policy == TrafficPolicy::Local && !named.is_empty()).then(|| {
+        format!(
+            "the ports that get no header no longer show the client's address: {}{more}",
+            named.join(", ")
+        )
+    })
+}
+
+/// kube-proxy serves every client of a family that has no range, and the pod serves none.
+fn source_ranges(service: &Service) -> Option<String> {
+    let ranges = &service.source_ranges;
+    let lacks_a_range =
+        |family: &&Family| ranges.iter().all(|range| Family::of(range.addr()) != **family);
+    // k3s takes `0.0.0.0/0` alone to mean everyone.
+    let restricted = !matches!(ranges[..], [] | [_] if ranges.iter().all(|it| it.addr().is_ipv4() && it.prefix_len() == 0));
+    let family = service.families.iter().find(lacks_a_range).filter(|_| restricted)?.name();
+    Some(format!("no {family} client is served: add an {family} range to loadBalancerSourceRanges"))
 }

@@ -39,6 +39,12 @@ impl Resources {
         Ok(resources)
     }
 
+    /// In bytes. To Kubernetes, a limit of 0 is none.
+    pub fn memory_limit(&self) -> Option<u64> {
+        let [.., memory] = self.limits;
+        Some(memory?.thousandths / 1000).filter(|bytes| *bytes > 0)
+    }
+
     /// A container's `resources`, if any are set.
     pub fn to_json(&self) -> Option<Value> {
         let amounts = |amounts: Amounts| {

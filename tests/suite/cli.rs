@@ -1,38 +1,10 @@
 //! The `svclb` command, on files as people have them.
 
-use std::io::Write;
-use std::process::{Command, Stdio};
-
 use rstest::rstest;
 use serde_json::{Value, json};
 
+use crate::support::command::run;
 use crate::support::*;
-
-struct Run {
-    status: i32,
-    out: String,
-    err: String,
-}
-
-fn run(arguments: &str, input: impl AsRef<[u8]>) -> Run {
-    let mut command = Command::new(svclb());
-    command.args(arguments.split(' ')).current_dir(path("")).env_remove("CLICOLOR_FORCE");
-    let mut child = command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    // A command that does not read its input closes the pipe.
-    child.stdin.take().unwrap().write_all(input.as_ref()).ok();
-    let output = child.wait_with_output().unwrap();
-    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert!(
-        !(out.clone() + &err).contains(|it: char| it.is_control() && it != '\n'),
-        "{out:?} {err:?}"
-    );
-    Run { status: output.status.code().unwrap(), out, err }
-}
 
 const WEB: &str = "apiVersion: v1\nkind: Service\nmetadata:\n  name: web\nspec:\n  type: LoadBalancer\n  ports:\n    - port: 80\n";
 
@@ -87,6 +59,13 @@ fn large_list(last: &str) -> String {
         "items": [merged(web_json(), json!({"kind": null, "apiVersion": null}))]
     }).to_string().into_bytes()
 )]
+#[case::shouted_list(json!({"kind": "LIST", "items": [web_json()]}).to_string().into_bytes())]
+#[case::whispered_list(json!({"kind": "list", "items": [web_json()]}).to_string().into_bytes())]
+#[case::windows_1252([b"# caf\xe9\n", WEB.as_bytes()].concat())]
+#[case::gbk([b"# \xd6\xd0\xce\xc4\n", WEB.as_bytes()].concat())]
+#[case::shift_jis_with_a_backslash_byte(
+    [WEB.replace("metadata:\n  name: web\n", "").as_bytes(), b"metadata: {name: web, labels: {a: \"\x95\x5c\"}}"].concat()
+)]
 #[case::large_list(large_list(WEB).into_bytes())]
 #[case::large_list_with_a_far_anchor(
     large_list(&format!("{WEB}x: *far")).replacen("&data", "&far", 1).into_bytes()
@@ -118,7 +97,6 @@ fn laughs() -> String {
 #[case(WEB.replace("name: web", r#"name: "a\e[2J\u009bb""#).into_bytes(), &["line 4", "metadata.name"])]
 #[case(b"{\n\"kind\": \"List\",\n\"items\": [{".to_vec(), &["line 3", "EOF"])]
 #[case(b"apiVersion: v1\nitems:\n- kind: Secret\n".to_vec(), &["cut short"])]
-#[case(b"kind: Service\n# caf\xe9\n".to_vec(), &["line 2", "UTF-8"])]
 #[case(b"NAME  TYPE\nweb   LoadBalancer\n".to_vec(), &["plain text"])]
 #[case(Vec::new(), &["no Kubernetes object"])]
 #[case("[".repeat(100_000).into_bytes(), &["128 levels"])]
@@ -223,6 +201,8 @@ fn control_characters_stay_data(
     2,
     "there is no node b"
 )]
+#[case("plan --kubeconfig missing.yaml", "", 2, "cannot read missing.yaml")]
+#[case("install --registry https://r.example", "", 2, "expected a registry and a path")]
 #[case("--version", "", 0, env!("CARGO_PKG_VERSION"))]
 #[case("completions bash", "", 0, "--kube-proxy")]
 fn the_exit_status_and_the_message_say_what_happened(

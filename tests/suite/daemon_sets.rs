@@ -25,15 +25,6 @@ fn mixed() -> Value {
     ]}}))
 }
 
-fn images(daemon_set: &Value) -> Vec<&str> {
-    pod_spec(daemon_set)["containers"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|it| it["image"].as_str().unwrap())
-        .collect()
-}
-
 fn with_warnings(settings: Value, object: &Value, service: &Value) -> (Value, String) {
     let (object, warnings) =
         admit_request(&settings, &request(object, None), Some(std::slice::from_ref(service)));
@@ -55,7 +46,8 @@ fn an_sctp_port_keeps_klipper_and_its_sysctls() {
     assert_same(&pod_spec(&given)["containers"][2], &pod_spec(&found)["containers"][2]);
     let sysctls = json!([
         {"name": "net.ipv4.ip_forward", "value": "1"},
-        {"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}
+        {"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"},
+        {"name": "net.ipv4.ip_local_port_range", "value": "1024 65535"}
     ]);
     assert_same(&sysctls, &pod_spec(&found)["securityContext"]["sysctls"]);
     assert_mentions(warnings, &["lb-sctp-3868 keeps klipper-lb", "SCTP"]);
@@ -133,13 +125,13 @@ fn pod_only_ports_avoid_the_services_and_each_other() {
     );
     assert_eq!(
         found["spec"]["template"]["metadata"]["annotations"]["svclb-policy/stats-ports"],
-        "lb-tcp-1936=1937,lb-tcp-1938=1939"
+        "lb-tcp-1936=1937,lb-tcp-1938=1937"
     );
 }
 
 #[rstest]
-#[case::ports(600, 1)]
-#[case::ports_times_ranges(40, 400)]
+#[case::ports(3500, 1)]
+#[case::ranges(1, 9000)]
 fn what_would_pass_the_annotation_limit_keeps_klipper(#[case] ports: u16, #[case] ranges: u16) {
     let ports: Vec<Value> = (1..=ports).map(|port| json!({"port": port})).collect();
     let ranges: Vec<String> =
@@ -151,6 +143,41 @@ fn what_would_pass_the_annotation_limit_keeps_klipper(#[case] ports: u16, #[case
     assert_same(pod_spec(&given), pod_spec(&found));
     assert_eq!(data_plane(&found), "klipper");
     assert_mentions(warnings, &["256 KiB"]);
+}
+
+#[test]
+fn one_container_runs_each_proxy_and_the_others_pause() {
+    let ports: Value = (1..=2000)
+        .map(|port| json!({"port": port, "protocol": if port % 2 == 0 { "UDP" } else { "TCP" }}))
+        .collect();
+    let found = created(
+        &json!({"resources": {"requests": {"memory": "16Mi"}}}),
+        &service(json!({"spec": {"ports": ports}})),
+    );
+    assert_eq!(
+        images(&found)[..2],
+        ["haproxy:3.2-alpine", "nginxinc/nginx-unprivileged:1.30-alpine-slim"]
+    );
+    assert_eq!(images(&found)[2..], ["rancher/mirrored-pause:3.10.2"; 1998]);
+    assert_eq!(pod_spec(&found).to_string().matches("16Mi").count(), 2);
+}
+
+#[test]
+fn harden_starts_a_process_only_until_nginx_is_up() {
+    let nginx = pod_spec(&created(&json!({"harden": true}), &mixed()))["containers"][1].clone();
+    assert!(nginx["startupProbe"]["exec"].is_object());
+    assert!(nginx["readinessProbe"].is_null() && nginx["livenessProbe"].is_null());
+}
+
+#[rstest]
+#[case(json!(null), 10)]
+#[case(json!(3), 10)]
+#[case(json!(60), 60)]
+fn a_rollout_waits_for_each_pod_to_stay_up(#[case] theirs: Value, #[case] expected: u32) {
+    let given = merged(applied(&web(), None), json!({"spec": {"minReadySeconds": theirs}}));
+    let stored = admit(&json!({}), &given, Some(&web()));
+    assert_eq!(stored["spec"]["minReadySeconds"], expected);
+    assert_same(&given, &admit(&json!({"exclude": ["*/*"]}), &stored, None));
 }
 
 #[rstest]
@@ -193,8 +220,11 @@ fn an_excluded_service_is_left_as_k3s_writes_it(#[case] pattern: &str) {
 fn when_the_lookup_fails_the_record_and_the_current_settings_decide() {
     let service = annotated(local(), &[("proxy-protocol", "80")]);
     let stored = created(&json!({}), &service);
-    assert_mentions(config(&stored, "lb-tcp-80"), &["10.43.0.80:80 send-proxy-v2", ":32000 check"]);
-    assert_same(&stored, &admit(&json!({}), &applied(&service, Some(&stored)), None));
+    assert_mentions(config(&stored, "lb-tcp-80"), &["10.43.0.80 send-proxy-v2", ":32000 check"]);
+    assert_same(
+        &stored["spec"],
+        &admit(&json!({}), &applied(&service, Some(&stored)), None)["spec"],
+    );
 
     let opted_out = created(&json!({}), &annotated(web(), &[("data-plane", "reserve")]));
     assert_eq!(data_plane(&admit(&json!({}), &opted_out, None)), "reserve");
@@ -213,7 +243,7 @@ fn a_family_that_no_lookup_has_seen_goes_to_the_dns_name() {
     let found = admit(&json!({}), &applied(&dual, Some(&created(&json!({}), &local()))), None);
     assert_mentions(
         config(&found, "lb-tcp-80"),
-        &["service 10.43.0.80:80", "cluster.local:80 resolvers cluster resolve-prefer ipv6"],
+        &["ipv4 10.43.0.80\n", "cluster.local resolvers cluster resolve-prefer ipv6"],
     );
 }
 
@@ -330,10 +360,7 @@ fn somebody_elses_port_start_stays(#[case] value: &str, #[case] expected: &str) 
         .push(theirs.clone());
     let found = admit(&json!({}), &given, None);
     assert_eq!(data_plane(&found), expected);
-    assert_eq!(
-        pod_spec(&found)["securityContext"]["sysctls"].as_array().unwrap().last(),
-        Some(&theirs)
-    );
+    assert!(pod_spec(&found)["securityContext"]["sysctls"].as_array().unwrap().contains(&theirs));
     assert_same(pod_spec(&given), pod_spec(&admit(&json!({"dataPlane": "klipper"}), &found, None)));
 }
 
@@ -378,9 +405,15 @@ fn every_released_record_still_opens_whole() {
             &sample["k3s"],
             pod_spec(&admit(&json!({"exclude": ["*/*"]}), &sample["stored"], None)),
         );
+        let converted = admit(&json!({}), &sample["stored"], None);
+        assert_same(&converted, &admit(&json!({}), &converted, None));
+        assert_same(
+            &sample["k3s"],
+            pod_spec(&admit(&json!({"exclude": ["*/*"]}), &converted, None)),
+        );
         assert_mentions(
-            config(&admit(&json!({}), &sample["stored"], None), "lb-tcp-80"),
-            &["10.43.0.80:80 send-proxy\n", ":32000 check"],
+            config(&converted, "lb-tcp-80"),
+            &["10.43.0.80 send-proxy\n", ":32000 check"],
         );
     }
 }
@@ -473,9 +506,7 @@ fn configurations_match_their_snapshots() {
     let plain = created(&json!({}), &web());
     for (name, text) in [
         ("plain.cfg", config(&plain, "lb-tcp-80")),
-        ("routes.cfg", config(&full, "lb-tcp-80")),
-        ("proxy-protocol.cfg", config(&full, "lb-tcp-443")),
-        ("redirect.cfg", config(&full, "lb-tcp-8080")),
+        ("full.cfg", config(&full, "lb-tcp-80")),
         ("udp.conf", config(&full, "lb-udp-53")),
     ] {
         let file = format!("tests/data/snapshots/{name}");

@@ -201,6 +201,8 @@ proptest! {
             "resources",
             "securityContext",
             "volumeMounts",
+            "ports",
+            "startupProbe",
             "readinessProbe",
             "livenessProbe"
         ];
@@ -219,6 +221,8 @@ proptest! {
             let is_mark = [
                 "svclb-policy~1",
                 "exttrafficpolicy",
+                "objectset.rio.cattle.io~1id",
+                "/spec/minReadySeconds",
                 "template/metadata/labels/team"
             ].iter().any(|it| path.contains(it)) || path == "/spec/template/metadata/annotations";
             prop_assert!(
@@ -271,7 +275,9 @@ proptest! {
 
         for lookup in [Some(std::slice::from_ref(&now.service)), None] {
             let again = review(&now.settings, &request(&stored, Some(&stored)), lookup);
-            prop_assert!(again.patch.is_none() || (lookup.is_none() && data_plane(&stored) == "none"));
+            let mut again = again.patched(stored.clone()).unwrap();
+            again["metadata"]["labels"].as_object_mut().unwrap().remove(LOOKUP);
+            prop_assert!(again == stored || (lookup.is_none() && data_plane(&stored) == "none"));
         }
         if data_plane(&stored) != "none" {
             let shuffled = now.store(&applied_by(&flavor, &now.service, Some(&stored), 1));

@@ -16,11 +16,15 @@ fn sources(module: &Path) -> Vec<PathBuf> {
 
 /// Each module may name only those after it.
 #[rstest]
-#[case("src", "crate::", "wapc daemonset service data_plane annotations settings admission model")]
+#[case(
+    "src",
+    "crate::",
+    "wapc probe daemonset service data_plane annotations settings admission model"
+)]
 #[case(
     "harness/src",
     "crate::",
-    "scenario plan preview snapshot traffic cluster host objects input text"
+    "live scenario plan preview snapshot traffic cluster deploy host objects input text"
 )]
 #[case("harness/src/scenario", "super::", "player expect format")]
 fn no_module_imports_one_above_it(

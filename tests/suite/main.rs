@@ -1,9 +1,15 @@
 //! Every test of the built module, in one program so that wasmtime is linked once.
 
+mod addresses;
+mod capacity;
 mod cli;
+mod client;
 mod daemon_sets;
+mod folders;
+mod install;
 mod invariants;
 mod layers;
+mod lookups;
 mod plan;
 mod proxy;
 mod reconcile;
@@ -11,4 +17,6 @@ mod reviews;
 mod routing;
 mod services;
 mod shipping;
+mod side_effects;
 mod support;
+mod udp;

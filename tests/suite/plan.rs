@@ -5,56 +5,12 @@ use std::sync::Arc;
 use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::host::Policy;
-use svclb_harness::input::objects_in;
-use svclb_harness::plan::{Change, Plan};
+use svclb_harness::plan::Change;
 use svclb_harness::preview;
-use svclb_harness::snapshot::Snapshot;
-use svclb_harness::traffic::Network;
 
 use crate::support::faulty::{Faulty, always_proxy};
+use crate::support::plans::*;
 use crate::support::*;
-
-fn snapshot(objects: &[Value]) -> Snapshot {
-    Snapshot::new(objects_in(&json!(objects)).unwrap(), "kube-system")
-}
-
-fn plan_with(network: Value, policy: &Policy, objects: &[Value]) -> Plan {
-    let network: Network = serde_json::from_value(network).unwrap();
-    Plan::new(&snapshot(objects), policy, &network, &mut |_, _| {}).unwrap()
-}
-
-fn plan(settings: Value, objects: &[Value]) -> Plan {
-    plan_with(json!({}), &policy(&settings), objects)
-}
-
-fn node(number: u8, external: bool) -> Value {
-    let mut addresses =
-        vec![json!({"type": "InternalIP", "address": format!("192.0.2.1{number}")})];
-    addresses.extend(
-        external.then(|| json!({"type": "ExternalIP", "address": format!("203.0.113.1{number}")})),
-    );
-    json!({"kind": "Node", "metadata": {"name": format!("node{number}")}, "status": {"addresses": addresses}})
-}
-
-fn balancer(name: &str, spec: Value) -> Value {
-    merged(
-        json!({
-            "kind": "Service",
-            "metadata": {"name": name},
-            "spec": {"type": "LoadBalancer", "ports": [{"port": 80}]}
-        }),
-        json!({"spec": spec}),
-    )
-}
-
-fn endpoint_on(node: &str) -> Value {
-    let endpoint = json!({"addresses": ["10.42.1.18"], "nodeName": node});
-    json!({
-        "kind": "EndpointSlice",
-        "metadata": {"labels": {"kubernetes.io/service-name": "web"}},
-        "endpoints": [endpoint]
-    })
-}
 
 /// `docs/data-planes.md` describes the set-up that was measured.
 #[test]
@@ -366,4 +322,38 @@ fn fifty_quiet_services_take_a_line_each() {
         .map(|index| balancer(&format!("s{index}"), json!({"ports": [{"port": 8000 + index}]})))
         .collect();
     assert!(plan(json!({}), &services).report(4).to_string().lines().count() < 70);
+}
+
+#[test]
+fn an_unreachable_node_holds_up_the_rollout() {
+    let conditions = json!({"status": {"conditions": [{"type": "Ready", "status": "Unknown"}]}});
+    let daemon_set = applied(&service(json!({})), None);
+    let pod = |node: &str| {
+        let own = json!({"kind": "Pod", "metadata": {"name": node, "namespace": "kube-system"}, "spec": {"nodeName": node}});
+        merged(daemon_set["spec"]["template"].clone(), own)
+    };
+    let objects = [
+        node(1, false),
+        merged(node(2, false), conditions),
+        service(json!({})),
+        pod("node1"),
+        pod("node2"),
+        daemon_set.clone(),
+    ];
+    let found = plan(json!({}), &objects);
+    assert_eq!((found.services[0].rolls_out, found.services[0].pods_left), (false, 2));
+    assert_mentions(
+        found.report(4).to_string(),
+        &["the pods of 0 are replaced", "the rollout waits for node2"],
+    );
+}
+
+#[test]
+fn the_idle_memory_is_one_proxy_and_little_for_each_port() {
+    let ports: Value = (1..=100).map(|port| json!({"port": 2000 + port})).collect();
+    let found =
+        plan(json!({}), &[balancer("few", json!({})), balancer("many", json!({"ports": ports}))]);
+    let [few, many] = [0, 1].map(|index| found.services[index].after.idle_memory_bytes);
+    assert!((5_000_000..16_000_000).contains(&few) && (few + 1..35_000_000).contains(&many));
+    assert_eq!(found.idle_memory_bytes, few + many);
 }

@@ -1,6 +1,7 @@
 //! Real HAProxy and nginx, on the configurations that the built module returned.
 
-use std::io::{BufReader, Write};
+use std::io::{BufReader, ErrorKind, Write};
+use std::net::Shutdown;
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
 use std::time::Duration;
@@ -11,11 +12,6 @@ use serde_json::{Value, json};
 use crate::support::pod::*;
 use crate::support::sockets::*;
 use crate::support::*;
-
-const CLIENT: &str = "198.51.100.2";
-const CLIENT_V6: &str = "2001:db8::2";
-const POD: &str = "10.42.0.5:80";
-const POD_V6: &str = "[fd00:42::5]:80";
 
 /// A Service on TCP and UDP port 80.
 fn web(spec: Value) -> Value {
@@ -35,10 +31,6 @@ fn dual_stack(ranges: &[&str]) -> Value {
 
 fn local() -> Value {
     web(json!({"externalTrafficPolicy": "Local", "healthCheckNodePort": 32000}))
-}
-
-fn serves(from: &str, to: &str) -> bool {
-    exchange(from, to, b"hello") == b"hello"
 }
 
 #[test]
@@ -86,6 +78,41 @@ fn source_ranges_hold_in_each_family(#[case] ranges: &[&str], #[case] expected: 
 }
 
 #[test]
+fn what_a_client_sends_and_closes_before_the_backend_accepts_arrives() {
+    isolated(|| {
+        let _pod = Container::start_all(&created(&json!({}), &web(json!({}))));
+        // With its queue full, the backend ignores the proxy's first attempt.
+        let backend = bind("10.43.0.80:80", socket2::Type::STREAM);
+        backend.listen(0).unwrap();
+        let _queued = connect(CLIENT, "10.43.0.80:80").unwrap();
+        let mut client = connect(CLIENT, POD).unwrap();
+        sleep(Duration::from_millis(200));
+        client.write_all(b"hello").and_then(|()| client.shutdown(Shutdown::Write)).unwrap();
+        sleep(Duration::from_millis(200));
+
+        backend.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        let [_, (accepted, _)] = [(); 2].map(|()| backend.accept().unwrap());
+        assert_eq!(std::io::read_to_string(accepted).unwrap(), "hello");
+    });
+}
+
+#[test]
+fn source_ranges_hold_on_every_port_whatever_its_mode() {
+    isolated(|| {
+        let spec = json!({"ports": [{"port": 80}, {"port": 81}], "loadBalancerSourceRanges": ["198.51.100.0/24"]});
+        let _pod = Container::start_all(&created(
+            &json!({}),
+            &annotated(web(spec), &[("http-ports", "81")]),
+        ));
+        let _backends = (http("10.43.0.80:80", "web"), http("10.43.0.80:81", "web"));
+        for to in [POD, "10.42.0.5:81"] {
+            assert_mentions(get(CLIENT, to, "/", ""), &["web got"]);
+            assert_eq!(exchange("203.0.113.2", to, b"GET / HTTP/1.0\r\n\r\n"), b"");
+        }
+    });
+}
+
+#[test]
 fn a_client_reaches_the_backend_in_its_own_family() {
     isolated(|| {
         let _container = Container::start(&created(&json!({}), &dual_stack(&[])), "lb-tcp-80");
@@ -107,18 +134,30 @@ fn a_node_refuses_only_while_it_says_that_it_has_no_endpoint(
     isolated(|| {
         let answer = Arc::new(Mutex::new((503, 0)));
         let kube_proxy = node_health(health, answer.clone());
-        let _container = Container::start_on(&created(&json!({}), &local()), "lb-tcp-80", node_ip);
-        let _backend = echo("10.43.0.80:80");
+        let ports = json!({"spec": {"ports": [{"port": 80}, {"port": 443}]}});
+        let container = Container::start_on(
+            &created(&json!({}), &merged(local(), ports)),
+            "lb-tcp-80",
+            node_ip,
+        );
+        let _backends = (echo("10.43.0.80:80"), echo("10.43.0.80:443"));
+        // A load balancer in front checks by connecting, so accepting and then closing will not do.
+        let serves_or_refuses = |to: &str, served: bool| match connect(CLIENT, to) {
+            Ok(mut stream) => served && round_trip(&mut stream),
+            Err(error) => !served && error.kind() == ErrorKind::ConnectionRefused,
+        };
         for (status, endpoints, served) in
             [(503, 0, false), (200, 1, true), (503, 0, false), (503, 2, true), (503, 0, false)]
         {
             *answer.lock().unwrap() = (status, endpoints);
             eventually(&format!("{status} with {endpoints} endpoints"), || {
-                serves(CLIENT, POD) == served
+                [POD, "10.42.0.5:443"].iter().all(|to| serves_or_refuses(to, served))
             });
         }
         drop(kube_proxy);
         eventually("it forwards when nobody answers", || serves(CLIENT, POD));
+        let log = container.log("stdout") + &container.log("stderr");
+        assert!(!log.contains("ALERT") && !log.contains("no server available"), "{log}");
     });
 }
 
@@ -175,12 +214,8 @@ fn the_backend_receives_the_proxy_header_of_each_port() {
             service(json!({"spec": {"ports": [{"port": 25}, {"port": 443}, {"port": 80}]}}));
         let daemon_set =
             created(&json!({}), &annotated(service, &[("proxy-protocol", "443, 25:v1")]));
-        let _running = [25, 443, 80].map(|port| {
-            (
-                Container::start(&daemon_set, &format!("lb-tcp-{port}")),
-                echo(&format!("10.43.0.80:{port}")),
-            )
-        });
+        let _pod = Container::start_all(&daemon_set);
+        let _backends = [25, 443, 80].map(|port| echo(&format!("10.43.0.80:{port}")));
 
         let v1 = String::from_utf8(exchange(CLIENT, "10.42.0.5:25", b"hello")).unwrap();
         assert!(
@@ -244,41 +279,6 @@ fn an_idle_connection_lives_as_long_as_the_setting_says(
 }
 
 #[test]
-fn a_full_proxy_makes_clients_wait_and_stays_healthy() {
-    isolated(|| {
-        let settings = json!({"maxConnections": 20, "harden": true});
-        let _container = Container::start(&created(&settings, &dual_stack(&[])), "lb-tcp-80");
-        let _backends = (echo("10.43.0.80:80"), echo("[fd00:43::80]:80"));
-        let mut held = [(CLIENT, POD), (CLIENT_V6, POD_V6)]
-            .map(|(from, to)| [(); 20].map(|()| connect(from, to).unwrap()));
-        assert!(held.iter_mut().flatten().all(round_trip));
-        let mut waiting = connect(CLIENT, POD).unwrap();
-        waiting.set_read_timeout(Some(Duration::from_secs(1))).unwrap();
-        assert!(!round_trip(&mut waiting));
-        assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
-
-        drop(held);
-        eventually("the one that waited is served", || round_trip(&mut waiting));
-    });
-}
-
-#[rstest]
-fn dns_and_ntp_do_not_use_up_the_udp_sessions(#[values(53, 123)] port: u16) {
-    isolated(|| {
-        let service = service(json!({"spec": {"ports": [{"port": port, "protocol": "UDP"}]}}));
-        let _container = Container::start(
-            &created(&json!({"maxConnections": 4}), &service),
-            &format!("lb-udp-{port}"),
-        );
-        udp_echo(&format!("10.43.0.80:{port}"));
-        assert!(
-            (0..100)
-                .all(|_| udp_exchange(CLIENT, &format!("10.42.0.5:{port}"), b"query").is_some())
-        );
-    });
-}
-
-#[test]
 fn a_stopping_proxy_does_not_wait_for_its_connections() {
     isolated(|| {
         let daemon_set = created(&json!({"harden": true}), &web(json!({})));
@@ -287,12 +287,15 @@ fn a_stopping_proxy_does_not_wait_for_its_connections() {
         let _backend = (echo("10.43.0.80:80"), udp_echo("10.43.0.80:80"));
         let mut open = connect(CLIENT, POD).unwrap();
         assert!(round_trip(&mut open) && udp_exchange(CLIENT, POD, b"x").is_some());
-        let probe = &pod_spec(&daemon_set)["containers"][1]["readinessProbe"]["exec"]["command"];
+        let probe = &pod_spec(&daemon_set)["containers"][1]["startupProbe"]["exec"]["command"];
         run(
             probe[0].as_str().unwrap(),
             &format!("{} {}", probe[1].as_str().unwrap(), probe[2].as_str().unwrap()),
         );
 
+        // The node is out until both have stopped.
+        assert_mentions(config(&daemon_set, "lb-tcp-80"), &["hard-stop-after 200ms"]);
+        assert_mentions(config(&daemon_set, "lb-udp-80"), &["worker_shutdown_timeout 200ms"]);
         containers.iter().for_each(Container::stop);
         eventually("both have exited", || {
             containers.iter_mut().all(|container| !container.is_running())
@@ -320,5 +323,38 @@ fn errors_are_logged_and_successes_are_not() {
             haproxy.log("stdout").contains(CLIENT) && nginx.log("stderr").contains(CLIENT)
         });
         assert!(!haproxy.log("stdout").contains(CLIENT_V6));
+    });
+}
+
+#[test]
+fn the_runtime_api_has_no_address_that_a_client_or_a_route_could_name() {
+    isolated(|| {
+        let _container = Container::start(&created(&json!({}), &local()), "lb-tcp-80");
+        assert_eq!(listening("tcp"), [80]);
+    });
+}
+
+#[test]
+fn each_of_many_ports_leads_to_its_own_backend() {
+    isolated(|| {
+        let ports: Value = (2000..2450).map(|port| json!({"port": port})).collect();
+        let service = merged(local(), json!({"spec": {"ports": ports}}));
+        let service = annotated(service, &[("http-ports", "2001, 2002")]);
+        let answer = Arc::new(Mutex::new((200, 1)));
+        let _kube_proxy = node_health("192.0.2.11:32000", answer.clone());
+        let pod = Container::start_all(&created(&json!({}), &service));
+        assert_eq!(pod.len(), 1);
+        eventually("every port is open", || listening("tcp").len() == 451);
+
+        let names = [(2000, "a"), (2001, "b"), (2002, "c"), (2449, "d")];
+        let _backends = names.map(|(port, name)| http(&format!("10.43.0.80:{port}"), name));
+        for (port, name) in names {
+            assert_mentions(
+                get(CLIENT, &format!("10.42.0.5:{port}"), "/", ""),
+                &[&format!("{name} got")],
+            );
+        }
+        *answer.lock().unwrap() = (503, 0);
+        eventually("only the test's own ports are open", || listening("tcp").len() == 5);
     });
 }

@@ -49,6 +49,8 @@ enum Step {
     Down(bool),
     Removed,
     LookupsFail(bool),
+    Crashing(Option<&'static str>),
+    NodeDown(usize, bool),
 }
 
 const NODES: [&str; 3] = ["node1", "node2", "node3"];
@@ -86,7 +88,10 @@ fn any_step() -> impl Strategy<Value = Step> {
         "svclb-policy/proxy-protocol": null,
         "svclb-policy/https-redirect": null,
         "svclb-policy/http-ports": null,
-        "svclb-policy/routes": null
+        "svclb-policy/routes": null,
+        "svclb-policy/addresses": null,
+        "svclb-policy/advertise": null,
+        "svclb-policy/udp-timeout": null
     });
     let annotations = generate::annotations().prop_map(move |chosen| {
         cleared.as_object().unwrap().keys().map(|key| (key.clone(), chosen[key].clone())).collect()
@@ -98,6 +103,8 @@ fn any_step() -> impl Strategy<Value = Step> {
         3 => Just(Step::Touch),
         1 => any::<bool>().prop_map(Step::Down),
         1 => Just(Step::Removed),
+        1 => select(&[None, Some("r.example/haproxy"), Some("nginx"), Some("pause")][..]).prop_map(Step::Crashing),
+        1 => (0..3_usize, any::<bool>()).prop_map(|(node, down)| Step::NodeDown(node, down)),
     ]
 }
 
@@ -143,6 +150,12 @@ fn play(cluster: &mut Cluster, guest: &Arc<dyn Guest>, step: &Step) {
         Step::Down(down) => cluster.set_policy_down(down),
         Step::Removed => cluster.set_policy(None),
         Step::LookupsFail(fail) => cluster.set_lookups_fail(fail),
+        Step::Crashing(image) => {
+            cluster.set_crashing(image.into_iter().map(String::from).collect())
+        }
+        Step::NodeDown(index, not_ready) => {
+            cluster.put_node(Node { not_ready, ..cluster.store().nodes[index].clone() })
+        }
     }
     cluster.settle().unwrap();
 }
@@ -267,6 +280,13 @@ const CONTAINER: &str = "/spec/template/spec/containers/0";
     7,
     |_: &Value,
     answer: &mut Value| tamper(answer, CONTAINER, json!({"image": "tenant.example/haproxy"}))
+)]
+#[case::rolls_at_once(8, |_: &Value, answer: &mut Value| tamper(answer, "/spec", json!({"minReadySeconds": null})))]
+#[case::holds_every_status(
+    9,
+    |request: &Value, answer: &mut Value| if request["kind"]["kind"] == "Service" {
+        tamper(answer, "/metadata/labels", json!({"svclb-policy/status": "rewritten"}));
+    }
 )]
 fn a_faulty_policy_breaks_each_invariant(
     #[case] invariant: u8,

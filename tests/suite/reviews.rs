@@ -21,7 +21,8 @@ fn labelled(
         "svclb-policy/data-plane": data_plane,
     }}});
     json_patch::merge(&mut daemon_set["spec"]["template"], &labels);
-    merged(daemon_set, labels)
+    // These requests come without a cluster to look in.
+    merged(merged(daemon_set, labels), json!({"metadata": {"labels": {LOOKUP: "failed"}}}))
 }
 
 fn without_record(daemon_set: Value) -> Value {
@@ -36,20 +37,15 @@ fn each_container(daemon_set: &mut Value, patch: Value) {
 }
 
 #[rstest]
-#[case("create-cluster", "k3s", "Cluster", "server service 10.43.175.50:80")]
-#[case("create-dry-run", "k3s", "Cluster", "server service 10.43.175.50:443")]
-#[case("create-local", "k3s", "Local", "server service edge.default.svc.cluster.local:80 ")]
-#[case("create-local-hostip", "k3s", "Local", "server service old.default.svc.cluster.local:80 ")]
-#[case("create-rke2-dual-stack", "rke2", "Cluster", "server service [fd43::dc44]:443")]
-#[case("create-source-ranges", "k3s", "Cluster", "acl allowed src 192.0.2.0/24")]
+#[case("create-cluster", "k3s", "Cluster", "server ipv4 10.43.175.50")]
+#[case("create-dry-run", "k3s", "Cluster", "bind 0.0.0.0:443 ")]
+#[case("create-local", "k3s", "Local", "server ipv4 edge.default.svc.cluster.local ")]
+#[case("create-local-hostip", "k3s", "Local", "server ipv4 old.default.svc.cluster.local ")]
+#[case("create-rke2-dual-stack", "rke2", "Cluster", "server ipv6 [fd43::dc44]")]
+#[case("create-source-ranges", "k3s", "Cluster", "acl allowed_ipv4 src 192.0.2.0/24")]
 #[case("create-tcp-udp", "k3s", "Cluster", "proxy_pass 10.43.220.167:53;")]
-#[case("update-reapply", "k3s", "Cluster", "server service 10.43.175.50:443")]
-#[case(
-    "update-to-local-port-swapped",
-    "k3s",
-    "Local",
-    "server service web.default.svc.cluster.local:8443 "
-)]
+#[case("update-reapply", "k3s", "Cluster", "bind 0.0.0.0:443 ")]
+#[case("update-to-local-port-swapped", "k3s", "Local", "bind 0.0.0.0:8443 ")]
 fn a_daemon_set_takes_each_data_plane(
     #[case] name: &str,
     #[case] distribution: &str,
@@ -77,19 +73,24 @@ fn a_daemon_set_takes_each_data_plane(
         &mut idle["spec"]["template"]["spec"],
         &json!({"securityContext": {"sysctls": null}, "terminationGracePeriodSeconds": 1}),
     );
+    idle["spec"]["minReadySeconds"] = 10.into();
     let (reserved, warnings) = admit_request(&reserve(), &request, None);
     assert_same(&idle, &without_record(reserved.clone()));
-    assert_eq!(warnings, [""; 0]);
+    assert_eq!(warnings.len(), 1);
 
     let (proxied, warnings) = admit_request(&json!({}), &request, None);
     assert_mentions(proxied["spec"]["template"]["metadata"].to_string(), &[directive]);
     for gone in ["NET_ADMIN", "DEST_IPS", "forward", "command", "klipper"] {
         assert!(!pod_spec(&proxied).to_string().contains(gone), "{gone}");
     }
-    assert_eq!((data_plane(&proxied), warnings.len()), ("proxy", 0));
+    assert_eq!((data_plane(&proxied), warnings.len()), ("proxy", 1));
 
     let mut original = labelled(given.clone(), distribution, traffic_policy, "klipper");
     each_container(&mut original, json!({"command": null}));
+    let original = merged(
+        original,
+        json!({"metadata": {"annotations": {"objectset.rio.cattle.io/id": null}}}),
+    );
     for earlier in [given, &reserved, &proxied] {
         assert_same(
             &original,
@@ -123,8 +124,7 @@ fn a_service_is_labelled_and_its_status_gets_the_ip_mode(
     #[values("VIP", "Proxy")] ip_mode: &str,
 ) {
     let request = recorded(&format!("service-{}", case.0));
-    let labels =
-        json!({"svclb-policy/data-plane": "proxy", "svclb-policy/external-traffic-policy": case.1});
+    let labels = json!({"svclb-policy/data-plane": "proxy", "svclb-policy/external-traffic-policy": case.1, "svclb-policy/status": (ip_mode == "Proxy").then_some("rewritten")});
     let mut expected = merged(request["object"].clone(), json!({"metadata": {"labels": labels}}));
     for entry in expected
         .pointer_mut("/status/loadBalancer/ingress")
@@ -193,8 +193,10 @@ fn the_model_writes_the_recorded_pod(
     );
 }
 
-#[test]
-fn the_match_condition_lets_through_what_the_policy_needs() {
+#[rstest]
+fn the_match_conditions_let_through_what_the_policy_needs(
+    #[values(Registration::deployed(), Registration::single())] registration: &Registration,
+) {
     let left_out = [
         "daemonset-delete",
         "service-create-with-class",
@@ -208,7 +210,7 @@ fn the_match_condition_lets_through_what_the_policy_needs() {
     assert_eq!(files.len(), 21);
     for name in files.iter().map(|file| file.file_stem().unwrap().to_str().unwrap()) {
         assert_eq!(
-            Registration::deployed().evaluate(&recorded(name)).unwrap(),
+            registration.evaluate(&recorded(name)).unwrap(),
             !left_out.contains(&name),
             "{name}"
         );
@@ -225,8 +227,28 @@ fn the_match_condition_lets_through_what_the_policy_needs() {
         ),
     ] {
         assert!(
-            !Registration::deployed().evaluate(&merged(recorded(name), change.clone())).unwrap(),
+            !registration.evaluate(&merged(recorded(name), change.clone())).unwrap(),
             "{change}"
         );
     }
+}
+
+#[rstest]
+#[case("daemonset-create-cluster", json!({}), true)]
+#[case("service-create", json!({}), false)]
+#[case("service-update-to-local", json!({}), false)]
+#[case("service-status-first", json!({}), false)]
+#[case("service-status-first", json!({"metadata": {"labels": {"svclb-policy/status": "rewritten"}}}), true)]
+#[case("service-status-over-proxy", json!({}), true)]
+fn an_outage_blocks_only_what_would_do_harm(
+    #[case] name: &str,
+    #[case] stored: Value,
+    #[case] waits: bool,
+) {
+    let mut request = recorded(name);
+    if !request["oldObject"].is_null() {
+        json_patch::merge(&mut request["oldObject"], &stored);
+    }
+    assert_eq!(Registration::deployed().waits_for_the_policy(&request), waits);
+    assert!(Registration::single().waits_for_the_policy(&request));
 }

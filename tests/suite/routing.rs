@@ -9,8 +9,6 @@ use crate::support::pod::*;
 use crate::support::sockets::*;
 use crate::support::*;
 
-const CLIENT: &str = "198.51.100.2";
-
 /// The pod of default/web, and that Service's own backend.
 fn start(annotations: &[(&str, &str)]) -> (Container, Backend) {
     let service = annotated(annotated(service(json!({})), &[("http-ports", "80")]), annotations);

@@ -25,7 +25,7 @@ fn web(annotations: &[(&str, &str)]) -> Value {
 #[case(json!({"namespace": "Kube System"}), &["namespace"])]
 #[case(json!({"exclude": ["web"]}), &["exclude[0]", "namespace/name"])]
 #[case(json!({"exclude": "a/b"}), &["exclude", "a list"])]
-#[case(json!({"images": {"envoy": "x"}}), &["images.envoy", "haproxy, nginx, reserve"])]
+#[case(json!({"images": {"envoy": "x"}}), &["images.envoy", "haproxy, nginx, reserve, pause"])]
 #[case(json!({"images": {"nginx": ""}}), &["images.nginx"])]
 #[case(json!({"resources": {"limits": {"memory": "64MB"}}}), &["resources.limits.memory", "64Mi"])]
 #[case(
@@ -43,6 +43,7 @@ fn web(annotations: &[(&str, &str)]) -> Value {
 #[case(json!({"maxConnections": 0}), &["maxConnections", "1 to 250000"])]
 #[case(json!({"idleTimeoutSeconds": 1.5}), &["idleTimeoutSeconds", "whole number"])]
 #[case(json!({"routeCidrs": ["10.0.0.0"]}), &["routeCidrs[0]", "CIDR"])]
+#[case(json!({"addressCidrs": ["192.0.2.1"]}), &["addressCidrs[0]", "CIDR"])]
 #[case(json!({"clusterDomain": "a\nb"}), &["clusterDomain"])]
 #[case(json!("text"), &["expected a map"])]
 fn bad_settings_are_named(#[case] settings: Value, #[case] parts: &[&str]) {
@@ -79,6 +80,8 @@ fn unset_settings_mean_the_default(#[values(json!(null), json!({}))] unset: Valu
 #[case(&[("http-ports", "+80")], "80,8080")]
 #[case(&[("http-ports", "65536")], "1 to 65535")]
 #[case(&[("https-redirect", "80:80")], "80:443")]
+#[case(&[("udp-timeout", "53:0")], "53:120")]
+#[case(&[("udp-timeout", "80:5")], "UDP ports [53]")]
 #[case(&[("algorithm", "random")], "roundrobin, leastconn, source")]
 #[case(&[("routes", "/a=b")], "http-ports")]
 #[case(&[("routes", "a=b"), ("http-ports", "80")], "a prefix such as")]
@@ -173,25 +176,10 @@ fn a_way_around_the_proxy_is_warned_of(#[case] spec: Value, #[case] expected: Op
     let (_, warnings) = admit_request(
         &json!({}),
         &request(&merged(web(&[("http-ports", "80")]), json!({"spec": spec})), None),
-        None,
+        Some(&[]),
     );
     assert_eq!(warnings.len(), expected.iter().count());
     assert_mentions(warnings.concat(), expected.as_slice());
-}
-
-#[test]
-fn leaving_klipper_warns_that_k3s_will_send_no_update() {
-    let stored = admit(&json!({}), &web(&[("data-plane", "klipper")]), None);
-    assert_eq!(admit_request(&json!({}), &request(&stored, Some(&stored)), None).1.len(), 0);
-    let (_, warnings) = admit_request(
-        &json!({}),
-        &request(&annotated(stored.clone(), &[("data-plane", "proxy")]), Some(&stored)),
-        None,
-    );
-    assert_mentions(
-        warnings.concat(),
-        &["kubectl -n kube-system rollout restart ds/svclb-web-afcaea25"],
-    );
 }
 
 fn status_write(service: &Value, stored_mode: &str) -> Value {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::sync::Arc;
 
@@ -19,7 +18,9 @@ fn yaml(file: &str) -> Value {
 }
 
 fn all_features() -> Value {
-    service(json!({"spec": {"ports": [{"port": 80}, {"port": 53, "protocol": "UDP"}]}}))
+    service(
+        json!({"spec": {"ports": [{"port": 80}, {"port": 53, "protocol": "UDP"}, {"port": 443}]}}),
+    )
 }
 
 #[test]
@@ -90,60 +91,29 @@ fn the_questions_are_the_settings_with_their_defaults() {
 
 #[test]
 fn the_pre_pull_and_the_manual_name_the_default_images() {
-    let images = |daemon_set: &Value| {
-        pod_spec(daemon_set)["containers"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|it| it["image"].as_str().unwrap().to_owned())
-            .collect::<Vec<_>>()
-    };
-    let defaults = images(&created(&json!({}), &all_features()));
-    assert_eq!(images(&yaml("deploy/prepull.yaml")), defaults);
-    for image in
-        defaults.iter().chain(&images(&created(&json!({"dataPlane": "reserve"}), &all_features())))
-    {
-        assert_mentions(read("docs/settings.md"), &[image]);
-    }
+    let [proxy, reserve] =
+        ["proxy", "reserve"].map(|it| created(&json!({"dataPlane": it}), &all_features()));
+    assert_eq!(images(&yaml("deploy/prepull.yaml")), images(&proxy));
+    assert_mentions(read("docs/settings.md"), &[images(&proxy), images(&reserve)].concat());
     for key in svclb_policy::SETTINGS_KEYS {
         assert_mentions(read("docs/settings.md"), &[&format!("| `{key}")]);
     }
 }
 
-/// Runs deploy/install against a kubectl that only takes notes. Gives success, and the notes.
-fn install(fails_at: &str) -> (bool, String) {
-    let folder = tempfile::tempdir().unwrap();
-    let kubectl = folder.path().join("kubectl");
-    let script = r#"#!/bin/sh
-case "$*" in
-  *images.haproxy*) printf r.example/haproxy:3; exit ;;
-  *images.nginx*) exit ;;
-esac
-echo "$1 $2" >>"$NOTES"
-[ "$1" != apply ] || grep -rhE '(image|module):' "$3$([ "$2" = -f ] || echo /policy.yaml)" | tr -d ' ' >>"$NOTES"
-[ "$1" != "$FAILS_AT" ]
-"#;
-    fs::write(&kubectl, script).unwrap();
-    fs::set_permissions(&kubectl, fs::Permissions::from_mode(0o755)).unwrap();
-    let notes = folder.path().join("notes");
-    let output = Command::new(path("deploy/install"))
-        .arg("r.example/policies")
-        .env("PATH", format!("{}:{}", folder.path().display(), std::env::var("PATH").unwrap()))
-        .envs([("NOTES", notes.to_str().unwrap()), ("FAILS_AT", fails_at), ("SETTLE_SECONDS", "0")])
-        .output()
-        .unwrap();
-    (output.status.success(), fs::read_to_string(notes).unwrap())
-}
-
-#[test]
-fn installing_pulls_first_and_stops_if_that_fails() {
-    let pull = "apply -f\nimage:r.example/haproxy:3\nimage:nginxinc/nginx-unprivileged:1.30-alpine-slim\nrollout status\n";
-    let rest = format!(
-        "apply -k\nmodule:registry://r.example/policies/svclb-policy:v{VERSION}\nwait -f\nwait \
-         -f\nannotate daemonsets\nannotate daemonsets\ndelete -f\n"
+#[rstest]
+#[case(&[], "--timeout 10m --yes")]
+#[case(&[("PREPULL", "no"), ("TIMEOUT", "20m"), ("SETTLE_SECONDS", "0")], "--timeout 20m --yes --no-prepull")]
+fn the_install_script_passes_on_its_variables(
+    #[case] variables: &[(&str, &str)],
+    #[case] flags: &str,
+) {
+    let mut script = Command::new("deploy/install");
+    script.current_dir(path("")).arg("r.example/policies").env("SVCLB", "echo");
+    let output = script.envs(variables.iter().copied()).output().unwrap();
+    assert_eq!(
+        String::from_utf8(output.stdout).unwrap(),
+        format!("install --registry r.example/policies --settings deploy/policy.yaml {flags}\n")
     );
-    assert_eq!(install("nothing"), (true, format!("{pull}{rest}")));
-    assert_eq!(install("rollout"), (false, pull.to_owned()));
 }
 
 /// The fenced blocks of a page, as their first line and the rest.
@@ -191,6 +161,9 @@ fn the_examples_in_the_manual_work(
                 continue;
             }
             "yaml settings" => "svclb plan examples/web.yaml --settings -",
+            "yaml manifest" if file.ends_with("addresses.md") => {
+                "svclb mutate - --settings examples/settings/addresses.yaml"
+            }
             "yaml manifest" => "svclb mutate - --settings examples/settings/routing.yaml",
             "yaml scenario" => "svclb simulate -",
             other => {

@@ -50,8 +50,8 @@ fn artifact_hub(metadata: &Value, image: &str, created_at: &str) -> Result<Value
         "license": annotations["io.kubewarden.policy.license"],
         "containersImages": [{"name": "policy", "image": image}],
         "keywords": keywords.split(',').map(str::trim).collect::<Vec<_>>(),
-        "install": "Run `make install` in the source tree. It pulls the proxy images onto every node \
-                    before it applies the policy; see docs/install.md.",
+        "install": "Run `svclb install --registry …`. It pulls the images first, converts one \
+                    Service at a time, and backs out if a step fails; see docs/install.md.",
         "annotations": {
             "kubewarden/mutation": metadata["mutating"].to_string(),
             "kubewarden/resources": annotations["io.artifacthub.resources"],

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 use svclb_fuzz::{Finds, check, create};
 
-const KEYS: [&str; 7] = [
+const KEYS: [&str; 10] = [
     "routes",
     "http-ports",
     "proxy-protocol",
@@ -12,6 +12,9 @@ const KEYS: [&str; 7] = [
     "algorithm",
     "ip-mode",
     "data-plane",
+    "addresses",
+    "advertise",
+    "udp-timeout",
 ];
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

@@ -89,6 +89,7 @@ pub struct ApiServer {
     pub policy_down: bool,
     /// Whether the policy's lookups fail.
     pub lookups_fail: bool,
+    pub(super) registration: &'static Registration,
     created: u64,
     admissions: Vec<Admission>,
     changes: Vec<Change>,
@@ -106,6 +107,7 @@ impl ApiServer {
             policy: None,
             policy_down: false,
             lookups_fail: false,
+            registration: Registration::deployed(),
             created: 0,
             admissions: Vec::new(),
             changes: Vec::new(),
@@ -251,11 +253,7 @@ impl ApiServer {
         mut request: Value,
         store: impl FnOnce(&mut Self, Value) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
-        let registration = Registration::deployed();
-        let skipped = self.policy_down && !registration.fails_closed();
-        let Some(policy) =
-            self.policy.as_ref().filter(|_| !skipped && registration.matches(&request))
-        else {
+        let Some(policy) = self.policy_for(&request) else {
             return store(self, request["object"].take());
         };
         let mut admission = self.review(policy, request);
@@ -267,12 +265,20 @@ impl ApiServer {
         outcome
     }
 
+    /// The policy, unless the request goes past it.
+    pub(super) fn policy_for(&self, request: &Value) -> Option<&Policy> {
+        self.policy.as_ref().filter(|_| match self.policy_down {
+            true => self.registration.waits_for_the_policy(request),
+            false => self.registration.matches(request),
+        })
+    }
+
     /// Asks the policy, and stores nothing.
     pub(super) fn review(&self, policy: &Policy, request: Value) -> Admission {
         if self.policy_down {
             return Admission { request, warnings: Vec::new(), result: Err(Refusal::Unavailable) };
         }
-        let granted = ["Service", "Pod"].iter().all(|kind| Registration::deployed().grants(kind));
+        let granted = ["Service", "Pod"].iter().all(|kind| self.registration.grants(kind));
         let lookups: Arc<dyn Lookups> =
             if granted && !self.lookups_fail { self.store.clone() } else { Arc::new(NoAccess) };
         let response = policy.review(&request, lookups);

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::scheduler::{Stage, fits};
+use super::store::DaemonId;
 use super::{Cluster, NodeId, Pod, PodId, PodState, Template, Work};
-use crate::objects::{Key, Service};
-
-/// Counts up, so the older DaemonSet gets a contested port.
-pub type DaemonId = u64;
+use crate::objects::{HostPort, Key, Service};
 
 #[derive(Clone, Default)]
 pub struct DaemonSets {
@@ -29,6 +27,8 @@ struct Daemon {
     outdated: BTreeSet<NodeId>,
     /// Nodes whose pod is not Ready. `maxUnavailable` is 1, so one of these stops a rollout.
     unavailable: BTreeSet<NodeId>,
+    /// Nodes whose Ready pod a rollout has taken since the cluster last settled.
+    replaced: BTreeSet<NodeId>,
 }
 
 impl Cluster {
@@ -81,6 +81,7 @@ impl Cluster {
                 pods,
                 outdated: BTreeSet::new(),
                 unavailable,
+                replaced: BTreeSet::new(),
             },
         );
         self.enqueue(Work::Manage(id));
@@ -100,18 +101,15 @@ impl Cluster {
         let Some(daemon) = self.daemon_sets.daemons.get_mut(&id) else { return };
         let store = self.api.store();
         match daemon.pods.get(&node).copied() {
+            // No pod comes there, and none goes: one that is deleted stays Terminating, and so
+            // uses up `maxUnavailable` until the node is back.
+            _ if store.nodes[node].not_ready => {}
             None if fits(&daemon.template, &store.nodes[node], Stage::NewDaemon) => {
                 let key = Key {
                     name: format!("{}-{}", daemon.key.name, store.nodes[node].name),
                     ..daemon.key.clone()
                 };
-                let pod = Pod {
-                    key,
-                    template: Arc::clone(&daemon.template),
-                    node: Some(node),
-                    state: PodState::Pending,
-                    daemon: Some(id),
-                };
+                let pod = Pod::pending(key, Arc::clone(&daemon.template), Some(node), Some(id));
                 let pod = self.add_pod(pod);
                 self.enqueue(Work::Schedule(pod));
             }
@@ -134,9 +132,33 @@ impl Cluster {
         else {
             return;
         };
-        if let Some(node) = daemon.outdated.first() {
-            self.delete_pod_by_id(daemon.pods[node]);
+        if let Some(&node) = daemon.outdated.first() {
+            let pod = daemon.pods[&node];
+            self.daemon_sets
+                .daemons
+                .entry(id)
+                .and_modify(|daemon| _ = daemon.replaced.insert(node));
+            self.delete_pod_by_id(pod);
         }
+    }
+
+    /// Each template that was rolled out since the last call, and how many nodes it took out.
+    pub(super) fn take_rollouts(&mut self) -> Vec<(Arc<Template>, usize)> {
+        let rolled = self.daemon_sets.daemons.values_mut().filter(|it| !it.replaced.is_empty());
+        let outcome = |daemon: &mut Daemon| {
+            let lost =
+                std::mem::take(&mut daemon.replaced).intersection(&daemon.unavailable).count();
+            (Arc::clone(&daemon.template), lost)
+        };
+        rolled.map(outcome).collect()
+    }
+
+    pub(super) fn min_ready_seconds(&self, pod: &Pod) -> i32 {
+        let seconds = || {
+            let daemon = self.daemon_sets.daemons.get(&pod.daemon?)?;
+            self.store().daemon_sets.get(&daemon.key)?.spec.as_ref()?.min_ready_seconds
+        };
+        seconds().unwrap_or(0)
     }
 
     /// Follows a pod that came or changed, or with `exists` false, went.
@@ -162,7 +184,7 @@ impl Cluster {
         let daemon = self.daemon(daemon_set).filter(|daemon| !daemon.pods.contains_key(&node))?;
         let (template, daemon) =
             (Arc::clone(&daemon.template), self.daemon_sets.ids.get(daemon_set).copied());
-        Some(Pod { key: key.clone(), template, node: Some(node), state: PodState::Pending, daemon })
+        Some(Pod::pending(key.clone(), template, Some(node), daemon))
     }
 
     /// Makes a DaemonSet's pods of its current revision where they stand, without a rollout.
@@ -178,6 +200,10 @@ impl Cluster {
                 .filter(|pod| pod.template.host_ports == daemon.template.host_ports);
             if let Some(pod) = pod {
                 pod.template = Arc::clone(&daemon.template);
+                pod.claims = HostPort::all_of(&daemon.template.spec).into();
+                // On other addresses, a pod that waited may fit.
+                let waiting = pod.node.map(Work::Retry);
+                self.queue.extend(waiting);
                 self.enqueue(Work::Start(id));
             }
         }

@@ -4,6 +4,10 @@
 //! by the policy's labels.
 
 mod config;
+mod files;
+mod haproxy;
+mod memory;
+mod nginx;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -12,8 +16,11 @@ use ipnet::IpNet;
 use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec, SecurityContext};
 
 pub use self::config::{Listener, Proxy, Route};
-use super::{Cluster, PodId, PodState};
-use crate::objects::{Labels, Port, Protocol};
+pub(crate) use self::files::lb_containers;
+use self::files::{HAPROXY_CONFIG, NGINX_CONFIG};
+pub use self::files::{MountedFile, mounted_files};
+pub(crate) use self::memory::idle_memory;
+use crate::objects::{Port, Protocol};
 
 /// What answers on one port of an svclb pod.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,94 +40,64 @@ pub enum Program {
     Proxy(Proxy),
 }
 
-/// A file that a container gets from an annotation of its pod.
-pub struct MountedFile<'a> {
-    /// Its path in the container.
-    pub path: String,
-    /// Its content.
-    pub text: &'a str,
-}
-
-/// The containers that ServiceLB made for a Service's ports, without anybody's sidecars.
-pub(crate) fn lb_containers(spec: &PodSpec) -> impl Iterator<Item = &Container> {
-    spec.containers.iter().filter(|container| container.name.starts_with("lb-"))
-}
-
-/// The files that downward-API volumes give a container.
-pub fn mounted_files<'a>(
-    template: &'a PodTemplateSpec,
-    container: &Container,
-) -> Vec<MountedFile<'a>> {
-    let annotations: Option<&Labels> =
-        template.metadata.as_ref().and_then(|metadata| metadata.annotations.as_ref());
-    let volumes = || template.spec.iter().flat_map(|spec| spec.volumes.iter().flatten());
-    let mut files = Vec::new();
-    for mount in container.volume_mounts.iter().flatten() {
-        let source = volumes()
-            .find(|volume| volume.name == mount.name)
-            .and_then(|volume| volume.downward_api.as_ref());
-        files.extend(source.iter().flat_map(|source| source.items.iter().flatten()).filter_map(
-            |item| {
-                let key = item
-                    .field_ref
-                    .as_ref()?
-                    .field_path
-                    .strip_prefix("metadata.annotations['")?
-                    .strip_suffix("']")?;
-                let text = annotations
-                    .and_then(|annotations| annotations.get(key))
-                    .map_or("", String::as_str);
-                Some(MountedFile { path: format!("{}/{}", mount.mount_path, item.path), text })
-            },
-        ));
-    }
-    files
-}
-
 /// What answers on each host port, or why a container would not start.
 pub fn programs(template: &PodTemplateSpec) -> Result<BTreeMap<Port, Program>, String> {
     let mut programs = BTreeMap::new();
     let Some(spec) = &template.spec else { return Ok(programs) };
+    let mut proxies = Vec::new();
     for container in lb_containers(spec) {
-        for port in Port::on_host(spec, container) {
-            let program = program(template, spec, container, port);
-            programs
-                .insert(port, program.map_err(|reason| format!("{} {reason}", container.name))?);
+        let started = start(template, spec, container);
+        let (program, protocol) =
+            started.map_err(|reason| format!("{} {reason}", container.name))?;
+        let own = match program {
+            Program::Proxy(proxy) => {
+                proxies.push((protocol, proxy));
+                Program::Idle
+            }
+            other => other,
+        };
+        programs.extend(Port::on_host(spec, container).map(|port| (port, own.clone())));
+    }
+    // The containers share one network, so a proxy in any of them may answer.
+    for (port, program) in programs.iter_mut().filter(|(_, program)| **program == Program::Idle) {
+        let mut of_protocol =
+            proxies.iter().filter(|(protocol, _)| *protocol == Some(port.protocol));
+        if let Some(proxy) = of_protocol.find_map(|(_, proxy)| proxy.on_port(port.port)) {
+            *program = Program::Proxy(proxy);
         }
     }
     Ok(programs)
 }
 
-fn program(
+/// What one container runs and, if that is a proxy, the protocol that it listens in.
+fn start(
     template: &PodTemplateSpec,
     spec: &PodSpec,
     container: &Container,
-    port: Port,
-) -> Result<Program, String> {
+) -> Result<(Program, Option<Protocol>), String> {
     let image = container.image.as_deref().unwrap_or_default();
     let context = container.security_context.clone().unwrap_or_default();
     if context.run_as_non_root == Some(true) && context.run_as_user.is_none() {
         return Err("has runAsNonRoot, and no numeric user".into());
     }
     if container.command.is_some() {
-        return Ok(Program::Idle);
+        return Ok((Program::Idle, None));
     }
     if image.contains("klipper-lb") {
-        return klipper(spec, container, &context);
+        return Ok((klipper(spec, container, &context)?, None));
     }
 
     let files = mounted_files(template, container);
     let file = |path: &str| files.iter().find(|file| file.path == path).map(|file| file.text);
-    let (proxy, protocol) =
-        match (file("/usr/local/etc/haproxy/haproxy.cfg"), file("/etc/nginx/nginx.conf")) {
-            (Some(text), _) => (Proxy::from_haproxy(text), Protocol::Tcp),
-            (None, Some(text)) => (Proxy::from_nginx(text), Protocol::Udp),
-            (None, None) if image.contains("haproxy") => return Err("has no haproxy.cfg".into()),
-            (None, None) if image.contains("busybox") => {
-                return Err("has no command, so its shell exits".into());
-            }
-            (None, None) => return Ok(Program::Idle),
-        };
+    let (proxy, protocol) = match (file(HAPROXY_CONFIG), file(NGINX_CONFIG)) {
+        (Some(text), _) => (haproxy::read(text), Protocol::Tcp),
+        (None, Some(text)) => (nginx::read(text), Protocol::Udp),
+        (None, None) if image.contains("haproxy") => return Err("has no haproxy.cfg".into()),
+        (None, None) if image.contains("busybox") => {
+            return Err("has no command, so its shell exits".into());
+        }
+        (None, None) => return Ok((Program::Idle, None)),
+    };
     let port_start = sysctl(spec, "net.ipv4.ip_unprivileged_port_start")
         .and_then(|value| value.parse().ok())
         .unwrap_or(1024);
@@ -140,8 +117,7 @@ fn program(
         _ if probed.is_some() && probed != proxy.health_port.map(u64::from) => {
             Err("is probed where nothing listens".into())
         }
-        _ if protocol != port.protocol => Ok(Program::Idle),
-        _ => Ok(Program::Proxy(proxy)),
+        _ => Ok((Program::Proxy(proxy), Some(protocol))),
     }
 }
 
@@ -176,7 +152,9 @@ fn klipper(
         (context.run_as_user.is_some_and(|user| user != 0), "is not root"),
         (context.read_only_root_filesystem == Some(true), "has a read-only root"),
         (
-            container.readiness_probe.is_some() || container.liveness_probe.is_some(),
+            [&container.startup_probe, &container.readiness_probe, &container.liveness_probe]
+                .iter()
+                .any(|it| it.is_some()),
             "answers no probe",
         ),
     ];
@@ -207,42 +185,4 @@ fn klipper(
         addresses,
         port,
     })
-}
-
-impl Cluster {
-    /// Starts a scheduled pod, or looks again at one whose node or images have changed.
-    pub(super) fn start(&mut self, id: PodId) {
-        let Some(pod) = self.store().pods.get(&id).filter(|pod| pod.state != PodState::Pending)
-        else {
-            return;
-        };
-        let unpullable = pod
-            .template
-            .images()
-            .find(|image| self.unpullable.iter().any(|part| image.contains(part)));
-        let state = match (&pod.template.programs, unpullable) {
-            _ if pod.node.is_some_and(|node| self.store().nodes[node].not_ready) => {
-                PodState::Failing("its node is not Ready".into())
-            }
-            (_, Some(image)) if pod.state != PodState::Ready => {
-                PodState::Failing(format!("cannot pull {image}"))
-            }
-            (Err(reason), _) => PodState::Failing(reason.clone()),
-            (Ok(_), _) => PodState::Ready,
-        };
-        if state == pod.state {
-            return;
-        }
-        let service = pod.template.service.clone();
-        match &state {
-            PodState::Failing(reason) => self.pod_event(id, "PodFailing", &format!(": {reason}")),
-            _ => self.pod_event(id, "PodReady", ""),
-        }
-        self.api.store_mut().pods.entry(id).and_modify(|pod| pod.state = state);
-        self.on_daemon_pod(id, true);
-        if let Some(service) = service {
-            self.check_ip_mode(&service);
-            self.on_pod_or_endpoints(service);
-        }
-    }
 }

@@ -44,14 +44,18 @@ fn merge_key(list: &str, items: &[Value]) -> Option<&'static str> {
 
 fn merge_list(by: &str, original: &Value, wanted: &[Value], stored: &[Value]) -> Value {
     fn index<'a>(items: &'a [Value], by: &str) -> HashMap<&'a Value, usize> {
-        items.iter().enumerate().map(|(at, item)| (&item[by], at)).collect()
+        items.iter().enumerate().rev().map(|(at, item)| (&item[by], at)).collect()
     }
     let original = original.as_array().map_or(&[][..], Vec::as_slice);
     let (in_original, in_wanted, in_stored) =
         (index(original, by), index(wanted, by), index(stored, by));
-    let is_others =
-        |item: &Value| !in_original.contains_key(&item[by]) && !in_wanted.contains_key(&item[by]);
-    let mut others = stored.iter().enumerate().filter(|(_, item)| is_others(item)).peekable();
+    // Of several items with one key, the first is merged and the rest stay.
+    let is_others = |at: usize, key: &Value| match in_wanted.contains_key(key) {
+        true => in_stored[key] != at,
+        false => !in_original.contains_key(key),
+    };
+    let mut others =
+        stored.iter().enumerate().filter(|(at, item)| is_others(*at, &item[by])).peekable();
 
     let mut merged = Vec::new();
     for item in wanted {

@@ -6,7 +6,8 @@ use std::collections::{BTreeSet, HashMap};
 use k8s_openapi::api::core::v1::{NodeSelectorRequirement, NodeSelectorTerm, Taint, Toleration};
 
 use super::{Cluster, Event, NodeId, Pod, PodId, PodState, Template, Work};
-use crate::objects::{Node, Port};
+use crate::objects::network_policy::holds;
+use crate::objects::{HostPort, Node, Port};
 
 #[derive(Clone, Default)]
 pub struct Scheduler {
@@ -59,14 +60,8 @@ pub fn fits(template: &Template, node: &Node, stage: Stage) -> bool {
 }
 
 fn selects(term: &NodeSelectorTerm, node: &Node) -> bool {
-    let holds = |requirement: &NodeSelectorRequirement, value: Option<&String>| {
-        let listed = requirement.values.iter().flatten().any(|listed| Some(listed) == value);
-        match requirement.operator.as_str() {
-            "In" => listed,
-            "NotIn" => !listed,
-            "DoesNotExist" => value.is_none(),
-            _ => value.is_some(),
-        }
+    let holds = |it: &NodeSelectorRequirement, value: Option<&String>| {
+        holds(&it.operator, &it.values, value)
     };
     term.match_expressions.iter().flatten().all(|it| holds(it, node.labels.get(&it.key)))
         && term.match_fields.iter().flatten().all(|it| holds(it, Some(&node.name)))
@@ -106,7 +101,13 @@ impl Cluster {
 
     /// The first port of a pod that another pod holds on a node, and that pod.
     pub fn clash(&self, template: &Template, node: NodeId) -> Option<(Port, &Pod)> {
-        template.host_ports.iter().find_map(|port| Some((*port, self.store().holder(node, *port)?)))
+        self.clash_of(&HostPort::all_of(&template.spec), node)
+    }
+
+    fn clash_of(&self, claims: &[HostPort], node: NodeId) -> Option<(Port, &Pod)> {
+        claims
+            .iter()
+            .find_map(|claim| Some((claim.port, self.store().holders(node, *claim).next()?)))
     }
 
     pub(super) fn schedule(&mut self, id: PodId) {
@@ -118,7 +119,7 @@ impl Cluster {
         if !nodes.clone().any(|node| self.try_bind(id, node))
             && let pod @ Pod { state: PodState::Pending, node: Some(node), .. } =
                 &self.store().pods[&id]
-            && let Some((port, holder)) = self.clash(&pod.template, *node)
+            && let Some((port, holder)) = self.clash_of(&pod.claims, *node)
         {
             self.pod_event(id, "PodPending", &format!(": {} holds {port}", holder.describe()));
         }
@@ -144,14 +145,16 @@ impl Cluster {
 
     /// Puts a Pending pod on a node, if its ports are free there.
     pub(super) fn bind(&mut self, id: PodId, node: NodeId) -> bool {
-        if self.clash(&self.store().pods[&id].template, node).is_some() {
+        if self.clash_of(&self.store().pods[&id].claims, node).is_some() {
             return false;
         }
         self.stop_waiting(id);
         let store = self.api.store_mut();
         let pod = store.pods.get_mut(&id).expect("it was there a moment ago");
         (pod.node, pod.state) = (Some(node), PodState::Scheduled);
-        store.host_ports.extend(pod.template.host_ports.iter().map(|port| ((node, *port), id)));
+        for port in &pod.template.host_ports {
+            store.host_ports.entry((node, *port)).or_default().push(id);
+        }
         self.enqueue(Work::Start(id));
         true
     }
@@ -171,7 +174,7 @@ impl Cluster {
         };
         if state != PodState::Pending {
             for port in &template.host_ports {
-                store.host_ports.remove(&(node, *port));
+                store.host_ports.entry((node, *port)).or_default().retain(|holder| *holder != id);
             }
             self.enqueue(Work::Retry(node));
             template

@@ -8,9 +8,11 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
 
 use super::api::{self, ADMIN};
-use super::{Admission, Cluster, Pod, PodState, Refusal, Template, Work, merge};
+use super::{Admission, Cluster, Pod, Refusal, Registration, Template, Work, merge};
 use crate::host::Policy;
-use crate::objects::{self, Distribution, Endpoints, Key, Node, Service, Typed};
+use crate::objects::{
+    self, Distribution, Endpoints, Key, Labels, NetworkPolicy, Node, Service, Typed,
+};
 
 const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 
@@ -35,6 +37,32 @@ impl Cluster {
     pub fn set_unpullable(&mut self, parts: Vec<String>) {
         self.unpullable = parts;
         self.queue.extend(self.api.store().pods.keys().map(|id| Work::Start(*id)));
+    }
+
+    /// From now on, an image whose name contains one of these exits two seconds after it starts.
+    pub fn set_crashing(&mut self, parts: Vec<String>) {
+        self.crashing = parts;
+        self.queue.extend(self.api.store().pods.keys().map(|id| Work::Start(*id)));
+    }
+
+    /// Chooses which requests reach the policy, and which wait for it.
+    pub fn set_registration(&mut self, registration: &'static Registration) {
+        self.api.registration = registration;
+    }
+
+    /// Adds a NetworkPolicy, or replaces the one of its name.
+    pub fn put_network_policy(&mut self, policy: NetworkPolicy) {
+        self.api.store_mut().network_policies.insert(policy.key.clone(), policy);
+    }
+
+    /// Sets the labels by which NetworkPolicies know a namespace.
+    pub fn put_namespace(&mut self, name: &str, labels: Labels) {
+        self.api.store_mut().namespaces.insert(name.to_owned(), labels);
+    }
+
+    /// The same for a Service's backends, which otherwise have just those of its selector.
+    pub(crate) fn put_backend_labels(&mut self, service: Key, labels: Labels) {
+        self.api.store_mut().backend_labels.insert(service, labels);
     }
 
     /// At start-up k3s applies every DaemonSet, and gets an event for every pod.
@@ -227,13 +255,8 @@ impl Cluster {
                     service: None,
                     programs: Ok(BTreeMap::new()),
                 };
-                Pod {
-                    key: pod.key.clone(),
-                    template: Arc::new(template),
-                    node,
-                    state: PodState::Pending,
-                    daemon: None,
-                }
+                let pending = Pod::pending(pod.key.clone(), Arc::new(template), node, None);
+                Pod { claims: pod.claims.clone().into(), ..pending }
             }
         };
         let id = self.add_pod(stored);
@@ -241,6 +264,16 @@ impl Cluster {
             self.bind(id, node);
         }
         Some(id)
+    }
+
+    /// What the API server answers to `kubectl create --dry-run=server`.
+    pub(crate) fn dry_run(&self, object: Value) -> Result<Value, Refusal> {
+        let mut request = api::request(ADMIN, object, None, None);
+        request["dryRun"] = true.into();
+        match self.api.policy_for(&request) {
+            Some(policy) => self.api.review(policy, request).result,
+            None => Ok(request["object"].take()),
+        }
     }
 
     /// Asks a policy about a write by `user`, with lookups answered from this cluster. Nothing

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -10,13 +11,17 @@ use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec};
 use serde_json::{Value, json};
 
 use super::kubelet::{self, Program};
-use crate::host::{ListCache, Lookups, Selector};
-use crate::objects::{Distribution, Endpoints, Key, Labels, Node, Port, Service, Typed};
+use crate::host::{ListCache, Lookups, Selector, api_service};
+use crate::objects::{
+    Distribution, Endpoints, HostPort, Key, Labels, NetworkPolicy, Node, Port, Service, Typed,
+};
 
 /// An index into [`Store::nodes`].
 pub type NodeId = usize;
 /// Counts up, so a lower one is older.
 pub type PodId = u64;
+/// Counts up, so the older DaemonSet gets a contested port.
+pub type DaemonId = u64;
 
 /// The stored objects.
 #[derive(Clone, Default)]
@@ -32,7 +37,12 @@ pub struct Store {
     /// The pods that have host ports.
     pub pods: BTreeMap<PodId, Pod>,
     pub(super) node_ids: HashMap<String, NodeId>,
-    pub(super) host_ports: HashMap<(NodeId, Port), PodId>,
+    pub(crate) network_policies: BTreeMap<Key, NetworkPolicy>,
+    /// The labels of namespaces, and of one pod behind each Service, where the input has them.
+    pub(crate) namespaces: HashMap<String, Labels>,
+    pub(crate) backend_labels: HashMap<Key, Labels>,
+    /// Several pods may hold one port, on different addresses.
+    pub(super) host_ports: HashMap<(NodeId, Port), Vec<PodId>>,
     pub(super) pod_lists: Arc<ListCache>,
 }
 
@@ -42,9 +52,16 @@ impl Store {
         self.node_ids.get(name).copied()
     }
 
-    /// The pod that holds a port on a node.
+    /// A pod that holds a port on a node, on any address.
     pub fn holder(&self, node: NodeId, port: Port) -> Option<&Pod> {
-        self.pods.get(self.host_ports.get(&(node, port))?)
+        self.holders(node, HostPort { port, address: None }).next()
+    }
+
+    /// The pods of a node that stand in the way of this claim, or would get a request to it.
+    pub fn holders(&self, node: NodeId, wanted: HostPort) -> impl Iterator<Item = &Pod> {
+        let pods = self.host_ports.get(&(node, wanted.port)).into_iter().flatten();
+        pods.map(|id| &self.pods[id])
+            .filter(move |pod| pod.claims.iter().any(|it| it.clashes_with(wanted)))
     }
 
     /// Whether a Service has a ready endpoint on a node.
@@ -66,10 +83,21 @@ pub struct Pod {
     pub node: Option<NodeId>,
     /// How far it got.
     pub state: PodState,
-    pub(super) daemon: Option<super::DaemonId>,
+    pub(crate) claims: Arc<[HostPort]>,
+    pub(super) daemon: Option<DaemonId>,
 }
 
 impl Pod {
+    pub(super) fn pending(
+        key: Key,
+        template: Arc<Template>,
+        node: Option<NodeId>,
+        daemon: Option<DaemonId>,
+    ) -> Self {
+        let claims = HostPort::all_of(&template.spec).into();
+        Self { key, template, node, state: PodState::Pending, claims, daemon }
+    }
+
     /// `Service ns/name` for an svclb pod, else `pod ns/name`.
     pub fn describe(&self) -> String {
         match &self.template.service {
@@ -157,6 +185,12 @@ impl Template {
         privileges
     }
 
+    /// The addresses that its host ports are on. None means all.
+    pub fn addresses(&self) -> BTreeSet<IpAddr> {
+        let entries = kubelet::lb_containers(&self.spec).flat_map(|it| it.ports.iter().flatten());
+        entries.filter_map(|entry| entry.host_ip.as_ref()?.parse().ok()).collect()
+    }
+
     /// The images of its containers.
     pub fn images(&self) -> impl Iterator<Item = &str> {
         self.spec.containers.iter().filter_map(|container| container.image.as_deref())
@@ -170,9 +204,14 @@ impl Lookups for Store {
 
     fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {
         ensure!(kind == "Service", "the model cannot get a {kind}");
+        let is_ipv6 =
+            self.nodes.first().and_then(|node| node.internal.first()).is_some_and(IpAddr::is_ipv6);
         let service = self.services.get(&Key::new(namespace, name));
         service
             .map(|service| Cow::Borrowed(&service.json))
+            .or_else(|| {
+                api_service(namespace, name, if is_ipv6 { "fd00:43::1" } else { "10.43.0.1" })
+            })
             .with_context(|| format!("cannot find Service {namespace}/{name}"))
     }
 
@@ -183,14 +222,15 @@ impl Lookups for Store {
                 && selector.matches(|key| pod.template.labels.get(key).map(String::as_str))
         };
         // A list can be long, so only what tells one kind of pod from another is written out.
-        let container =
-            |it: &Container| json!({"name": it.name, "image": it.image, "command": it.command});
+        let container = |it: &Container| json!({"name": it.name, "image": it.image, "command": it.command, "ports": it.ports});
         let render = |pod: &Pod| {
             let ready = if pod.state == PodState::Ready { "True" } else { "False" };
+            let addresses = pod.node.iter().flat_map(|node| &self.nodes[*node].internal);
+            let host_ips: Value = addresses.map(|address| json!({"ip": address})).collect();
             json!({
                 "metadata": {"name": pod.key.name, "namespace": namespace, "labels": pod.template.labels},
                 "spec": {"containers": pod.template.spec.containers.iter().map(container).collect::<Value>()},
-                "status": {"conditions": [{"type": "Ready", "status": ready}]},
+                "status": {"conditions": [{"type": "Ready", "status": ready}], "hostIPs": host_ips},
             })
         };
         Ok(self.pods.values().filter(selected).map(render).collect())

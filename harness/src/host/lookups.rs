@@ -65,7 +65,11 @@ impl Lookups for Objects {
     fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {
         let found =
             self.of_kind(kind, namespace).rfind(|object| object["metadata"]["name"] == name);
-        found.map(Cow::Borrowed).with_context(|| format!("cannot find {kind} {namespace}/{name}"))
+        let usual = || (kind == "Service").then(|| api_service(namespace, name, "10.43.0.1"))?;
+        found
+            .map(Cow::Borrowed)
+            .or_else(usual)
+            .with_context(|| format!("cannot find {kind} {namespace}/{name}"))
     }
 
     fn list(&self, kind: &str, namespace: &str, selector: &Selector) -> Result<Vec<Value>> {
@@ -73,6 +77,16 @@ impl Lookups for Objects {
             |object: &&Value| selector.matches(|key| object["metadata"]["labels"][key].as_str());
         Ok(self.of_kind(kind, namespace).filter(matches).cloned().collect())
     }
+}
+
+/// `default/kubernetes`, which every cluster has though few inputs do.
+pub(crate) fn api_service(
+    namespace: &str,
+    name: &str,
+    cluster_ip: &str,
+) -> Option<Cow<'static, Value>> {
+    ((namespace, name) == ("default", "kubernetes"))
+        .then(|| Cow::Owned(json!({"kind": "Service", "spec": {"clusterIPs": [cluster_ip]}})))
 }
 
 /// A label selector of the forms `key`, `key=value` and `key!=value`.
@@ -85,7 +99,7 @@ enum Requirement {
 }
 
 impl Selector {
-    fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         if text.contains(['(', ' ']) {
             bail!("the harness knows no set-based selectors: {text}");
         }

@@ -1,6 +1,6 @@
 //! Bytes to text.
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, GBK, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// The error is a line and a cause.
 pub fn decode(mut bytes: Vec<u8>) -> Result<String, (usize, &'static str)> {
@@ -17,10 +17,7 @@ pub fn decode(mut bytes: Vec<u8>) -> Result<String, (usize, &'static str)> {
     };
     bytes.drain(..mark);
     if encoding == UTF_8 {
-        return String::from_utf8(bytes).map_err(|error| {
-            let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
-            (line_after(valid), "this is not UTF-8 or UTF-16 text: save the file as UTF-8")
-        });
+        return Ok(String::from_utf8(bytes).unwrap_or_else(|error| legacy(error.as_bytes())));
     }
     match encoding.decode_without_bom_handling(&bytes) {
         (text, false) => Ok(text.into_owned()),
@@ -29,4 +26,20 @@ pub fn decode(mut bytes: Vec<u8>) -> Result<String, (usize, &'static str)> {
             Err((line_after(valid.as_bytes()), "the UTF-16 text is broken here"))
         }
     }
+}
+
+/// Nothing that the model depends on can be outside ASCII, so a wrong guess only garbles a comment
+/// or a description. What matters is that the second byte of a character is not taken for syntax.
+fn legacy(bytes: &[u8]) -> String {
+    let decode_line = |line: &[u8]| {
+        let is_pair =
+            |pair: &[u8]| !pair[0].is_ascii() && (!pair[1].is_ascii() || pair[1] == b'\\');
+        let double_byte = [SHIFT_JIS, GBK].into_iter().filter(|_| line.windows(2).any(is_pair));
+        let mut encodings = [UTF_8].into_iter().chain(double_byte).chain([WINDOWS_1252]);
+        let text =
+            encodings.find_map(|it| it.decode_without_bom_handling_and_without_replacement(line));
+        // YAML forbids these.
+        text.unwrap_or_default().replace(|it| ('\u{80}'..='\u{9f}').contains(&it), "\u{fffd}")
+    };
+    bytes.split_inclusive(|byte| *byte == b'\n').map(decode_line).collect()
 }

@@ -7,10 +7,13 @@ use std::marker::PhantomData;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use super::Invalid;
+use super::invalid::Invalid;
 
 /// What is kept of a Kubernetes object.
 pub trait FromManifest: Sized + Send {
+    /// The kinds that it takes beyond the usual five, each with its API group.
+    const MORE_KINDS: &[(&str, &str)] = &[];
+
     /// Gets Nodes, Services, DaemonSets, Pods and EndpointSlices. `None` skips the object.
     fn from_manifest(kind: &str, object: Value) -> Result<Option<Self>, Invalid>;
 }
@@ -30,11 +33,36 @@ const KINDS: [(&str, &str); 5] = [
     ("EndpointSlice", "discovery.k8s.io"),
 ];
 
+/// What a fault is in.
+#[derive(Clone, Copy)]
+pub enum Subject {
+    /// What is, or may be, a LoadBalancer Service.
+    Balancer,
+    /// Another object that a plan depends on.
+    Other,
+    Irrelevant,
+}
+
+impl Subject {
+    fn of(fields: &Map<String, Value>) -> Self {
+        let kind = fields.get("kind").and_then(Value::as_str).unwrap_or("Service").to_lowercase();
+        let type_ = fields.get("spec").map_or(&Value::Null, |spec| &spec["type"]);
+        let is_plain = type_.is_null()
+            || ["ClusterIP", "NodePort", "ExternalName"].iter().any(|it| type_ == it);
+        match kind.as_str() {
+            "node" | "daemonset" | "networkpolicy" => Self::Other,
+            _ if type_ == "LoadBalancer" => Self::Balancer,
+            "service" if fields.contains_key("kind") && !is_plain => Self::Balancer,
+            _ => Self::Irrelevant,
+        }
+    }
+}
+
 /// What a value turned out to hold.
 pub enum Manifests<T> {
     Nothing,
     /// `None` for a kind that does not matter.
-    Object(Result<Option<T>, Invalid>),
+    Object(Result<Option<T>, (Subject, Invalid)>),
     /// The API server leaves `kind` out of the items of a `ServiceList`.
     WithoutKind(Map<String, Value>),
     Array(Vec<Self>),
@@ -43,37 +71,46 @@ pub enum Manifests<T> {
 }
 
 impl<T: FromManifest> Manifests<T> {
-    /// Adds the objects, and says whether there was any Kubernetes object at all.
-    pub fn finish(self, objects: &mut Vec<T>) -> Result<bool, Invalid> {
-        match self {
-            Self::Nothing => Ok(false),
-            Self::Object(object) => {
-                objects.extend(object?);
-                Ok(true)
+    /// Adds the objects and the faults, and says whether there was any Kubernetes object at all.
+    pub fn finish(self, objects: &mut Vec<T>, faults: &mut Vec<(Subject, Invalid)>) -> bool {
+        let mut inside = |step: &str, inner: Self| {
+            let mut found = Vec::new();
+            let any = inner.finish(objects, &mut found);
+            faults.extend(
+                found.into_iter().map(|(subject, invalid)| (subject, invalid.within(step))),
+            );
+            any
+        };
+        let fault = match self {
+            Self::Array(items) => {
+                return items
+                    .into_iter()
+                    .enumerate()
+                    .fold(false, |any, (index, item)| inside(&index.to_string(), item) | any);
             }
+            Self::List(items) => {
+                inside("items", *items);
+                return true;
+            }
+            Self::Object(Ok(object)) => {
+                objects.extend(object);
+                return true;
+            }
+            Self::Object(Err(fault)) => fault,
             Self::WithoutKind(fields)
                 if fields.contains_key("apiVersion") || fields.contains_key("spec") =>
             {
-                Err(Invalid::new("", "this object has no kind"))
+                (Subject::of(&fields), Invalid::new("", "this object has no kind"))
             }
-            // Helm values and the like, in a folder of manifests.
-            Self::WithoutKind(_) => Ok(false),
-            Self::Array(items) => {
-                items.into_iter().enumerate().try_fold(false, |any, (index, item)| {
-                    Ok(item
-                        .finish(objects)
-                        .map_err(|invalid| invalid.within(&index.to_string()))?
-                        || any)
-                })
+            // Helm values and the like.
+            Self::WithoutKind(_) | Self::Nothing => return false,
+            Self::Scalar => {
+                let message = "expected a Kubernetes object in YAML or JSON, found plain text";
+                (Subject::Irrelevant, Invalid::new("", message))
             }
-            Self::List(items) => {
-                items.finish(objects).map(|_| true).map_err(|invalid| invalid.within("items"))
-            }
-            Self::Scalar => Err(Invalid::new(
-                "",
-                "expected a Kubernetes object in YAML or JSON, found plain text",
-            )),
-        }
+        };
+        faults.push(fault);
+        false
     }
 
     fn object(fields: Map<String, Value>) -> Self {
@@ -82,16 +119,20 @@ impl<T: FromManifest> Manifests<T> {
         };
         let version = fields.get("apiVersion").and_then(Value::as_str);
         let group = version.map(|version| version.rsplit_once('/').map_or("", |(group, _)| group));
-        let known = KINDS.iter().find(|known| {
-            known.0.eq_ignore_ascii_case(kind) && group.is_none_or(|group| group == known.1)
-        });
+        // Other people's groups have a dot. Any other is ours, or a slip such as `core/v1`.
+        let is_in = |own: &str| group.is_none_or(|group| group == own || !group.contains('.'));
+        let known = KINDS
+            .iter()
+            .chain(T::MORE_KINDS)
+            .find(|known| known.0.eq_ignore_ascii_case(kind) && is_in(known.1));
+        let subject = Subject::of(&fields);
         // A slip of the pen must not pass for a kind that does not matter.
         let is_word = kind.chars().all(|character| character.is_ascii_alphanumeric());
         if known.is_some_and(|known| known.0 != kind) || (version.is_some() && !is_word) {
             let expected = known.map_or("Service", |known| known.0);
-            return Self::Object(Err(Invalid::new(
-                "kind",
-                format!("found {kind:?}, expected a kind such as {expected}"),
+            return Self::Object(Err((
+                subject,
+                Invalid::new("kind", format!("found {kind:?}, expected a kind such as {expected}")),
             )));
         }
         let Some((kind, _)) = known else { return Self::Object(Ok(None)) };
@@ -102,12 +143,9 @@ impl<T: FromManifest> Manifests<T> {
             .unwrap_or("without a name")
             .to_owned();
         let object = T::from_manifest(kind, Value::Object(fields));
-        Self::Object(
-            object.map_err(|invalid| Invalid {
-                message: format!("{kind} {name}: {invalid}"),
-                ..invalid
-            }),
-        )
+        Self::Object(object.map_err(|invalid| {
+            (subject, Invalid { message: format!("{kind} {name}: {invalid}"), ..invalid })
+        }))
     }
 
     fn with_kind(self, kind: &str) -> Self {
@@ -176,13 +214,21 @@ impl<'de, T: FromManifest> Visitor<'de> for Finder<T> {
         }
         // kubectl writes `kind` last, so a dump that was cut short has items and no kind.
         let kind = fields.get("kind").and_then(Value::as_str);
-        Ok(match (items, kind.and_then(|kind| kind.strip_suffix("List"))) {
+        let listed = kind.filter(|kind| kind.to_ascii_lowercase().ends_with("list"));
+        let listed = listed.map(|kind| &kind[..kind.len() - "list".len()]);
+        let broken =
+            |message: &str| Manifests::Object(Err((Subject::Balancer, Invalid::new("", message))));
+        Ok(match (items, listed) {
             (Some(items), Some(kind)) => Manifests::List(Box::new(items.with_kind(kind))),
+            (None, Some("")) => broken("this List has no items"),
             (Some(_), None) if kind.is_none() && fields.contains_key("apiVersion") => {
-                Manifests::Object(Err(Invalid::new(
-                    "",
-                    "this List has no kind: was the file cut short?",
-                )))
+                broken("this List has no kind: was the file cut short?")
+            }
+            // kubectl takes whatever has items for a list.
+            (Some(items @ Manifests::Array(_)), None)
+                if fields.get("apiVersion").is_some_and(|it| it == "v1") =>
+            {
+                Manifests::List(Box::new(items))
             }
             _ => Manifests::object(fields),
         })

@@ -1,10 +1,7 @@
 //! Parses JSON or YAML documents, within limits.
 
-use anyhow::{Result, anyhow};
 use serde::de::DeserializeOwned;
 use serde_saphyr::{DuplicateKeyPolicy, NonFiniteFloatPolicy, Options};
-
-use super::Source;
 
 /// serde_json's own limit. A large CustomResourceDefinition reaches about 60.
 const MAX_DEPTH: usize = 128;
@@ -19,8 +16,12 @@ pub enum Repeats {
     LastWins,
 }
 
-pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<Vec<T>> {
-    let Source { name, text } = source;
+/// The error is a line and a cause.
+pub fn parse<T: DeserializeOwned>(
+    name: &str,
+    text: &str,
+    repeats: Repeats,
+) -> Result<Vec<T>, (usize, String)> {
     let as_yaml = || {
         yaml(text, repeats).map_err(|error| {
             let line = error.location().map_or(1, |location| location.line());
@@ -33,7 +34,7 @@ pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<V
             };
             let further =
                 cause.ends_with("found a tab").then(tabbed).flatten().map_or(0, |lines| lines + 1);
-            anyhow!("{name}, line {}: {cause}", line as usize + further)
+            (line as usize + further, cause)
         })
     };
     if !text.trim_start().starts_with(['{', '[']) {
@@ -45,7 +46,7 @@ pub fn parse<T: DeserializeOwned>(source: &Source, repeats: Repeats) -> Result<V
     as_json.or_else(|error| {
         as_yaml().map_err(|yaml_error| match name.ends_with(".yaml") || name.ends_with(".yml") {
             true => yaml_error,
-            false => anyhow!("{name}, line {}: {}", error.line(), json_cause(&error)),
+            false => (error.line(), json_cause(&error)),
         })
     })
 }

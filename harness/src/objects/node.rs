@@ -85,6 +85,19 @@ impl Node {
         })
     }
 
+    /// As it was while its kubelet was there.
+    pub(crate) fn revived(&self) -> Self {
+        let is_own = |taint: &core::Taint| {
+            !["node.kubernetes.io/unreachable", "node.kubernetes.io/not-ready"]
+                .contains(&&*taint.key)
+        };
+        Self {
+            not_ready: false,
+            taints: self.taints.iter().filter(|it| is_own(it)).cloned().collect(),
+            ..self.clone()
+        }
+    }
+
     /// The value of a flag in [`Self::args`], which may be a flag within a flag: `proxy-mode`.
     pub fn arg(&self, flag: &str) -> Option<&str> {
         self.args

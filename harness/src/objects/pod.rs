@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1 as core;
 
 use super::distribution::Distribution;
 use super::key::{Key, Labels};
-use super::port::Port;
+use super::port::{HostPort, Port};
 
 /// A Pod of the input that has not finished.
 #[derive(Clone, Debug)]
@@ -27,6 +27,8 @@ pub struct Pod {
     pub ready: bool,
     /// The ports that it holds, or waits for.
     pub host_ports: Vec<Port>,
+    /// The same, with their addresses.
+    pub claims: Vec<HostPort>,
     /// klipper-lb's image, if it runs that.
     pub klipper_image: Option<String>,
     /// Where it may be scheduled, if it is not yet.
@@ -59,6 +61,7 @@ impl Pod {
                 .flatten()
                 .any(|it| it.type_ == "Ready" && it.status != "True"),
             host_ports: Port::all_on_host(&spec),
+            claims: HostPort::all_of(&spec),
             klipper_image: klipper_image(&spec),
             placement: node
                 .is_none()

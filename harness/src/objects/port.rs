@@ -1,6 +1,7 @@
 //! Ports.
 
 use std::fmt::{self, Display};
+use std::net::{IpAddr, Ipv4Addr};
 
 use k8s_openapi::api::core::v1 as core;
 use serde::{Deserialize, Serialize};
@@ -50,11 +51,12 @@ impl Port {
         pod: &'a core::PodSpec,
         container: &'a core::Container,
     ) -> impl Iterator<Item = Self> + 'a {
-        container.ports.iter().flatten().filter_map(|port| {
-            let number =
-                if pod.host_network == Some(true) { port.container_port } else { port.host_port? };
-            Self::new(number, port.protocol.as_deref())
-        })
+        let entries = container.ports.iter().flatten();
+        let mut ports: Vec<Self> =
+            entries.filter_map(|it| Some(HostPort::of(pod, it)?.port)).collect();
+        // One port may be there for several addresses.
+        ports.dedup();
+        ports.into_iter()
     }
 
     /// The host ports of a pod.
@@ -66,5 +68,43 @@ impl Port {
 impl Display for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.port, self.protocol)
+    }
+}
+
+/// A port of a node, on one address or on all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HostPort {
+    /// The number and the protocol.
+    pub port: Port,
+    /// The `hostIP`, unless it is `0.0.0.0` or absent.
+    pub address: Option<IpAddr>,
+}
+
+impl HostPort {
+    /// Those of a pod.
+    pub fn all_of(pod: &core::PodSpec) -> Vec<Self> {
+        let entries = pod.containers.iter().flat_map(|container| container.ports.iter().flatten());
+        entries.filter_map(|entry| Self::of(pod, entry)).collect()
+    }
+
+    fn of(pod: &core::PodSpec, entry: &core::ContainerPort) -> Option<Self> {
+        let number =
+            if pod.host_network == Some(true) { entry.container_port } else { entry.host_port? };
+        let address = entry.host_ip.as_ref().and_then(|address| address.parse::<IpAddr>().ok());
+        let port = Port::new(number, entry.protocol.as_deref())?;
+        Some(Self { port, address: address.filter(|it| *it != Ipv4Addr::UNSPECIFIED) })
+    }
+
+    /// Whether two pods of one node cannot have these.
+    pub fn clashes_with(self, other: Self) -> bool {
+        self.port == other.port
+            && self.address.zip(other.address).is_none_or(|(own, other)| own == other)
+    }
+}
+
+impl Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.port.fmt(f)?;
+        self.address.map_or(Ok(()), |address| write!(f, " on {address}"))
     }
 }

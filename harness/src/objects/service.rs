@@ -97,6 +97,16 @@ impl Service {
         }
     }
 
+    /// Each address or host name in its status.
+    pub fn listed(&self) -> impl Iterator<Item = &str> {
+        self.ingress().iter().filter_map(|entry| entry.ip.as_deref().or(entry.hostname.as_deref()))
+    }
+
+    /// Whether `internalTrafficPolicy` is Local.
+    pub fn is_internally_local(&self) -> bool {
+        self.spec().internal_traffic_policy.as_deref() == Some("Local")
+    }
+
     /// `status.loadBalancer.ingress`.
     pub fn ingress(&self) -> &[LoadBalancerIngress] {
         let ingress = || self.status.as_ref()?.load_balancer.as_ref()?.ingress.as_deref();

@@ -9,7 +9,7 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::PodSpec;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 
-use super::port::Port;
+use super::port::{HostPort, Port};
 use super::service::Service;
 use super::typed::parse;
 use crate::input::Invalid;
@@ -175,13 +175,14 @@ fn pod_spec(spec: &PodSpec) -> Result<(), Invalid> {
 
     let path = "spec.template.spec.containers";
     unique(spec.containers.iter().map(|container| &container.name), path)?;
-    unique(Port::all_on_host(spec), path)?;
+    unique(HostPort::all_of(spec), path)?;
     let volumes: HashSet<&String> = volumes().collect();
     for container in &spec.containers {
         let name = &container.name;
         require(container.image.as_ref().is_some_and(|image| !image.is_empty()), path, || {
             format!("{name} has no image")
         })?;
+        unique(container.ports.iter().flatten().filter_map(|port| port.name.as_ref()), path)?;
         let mounts = || container.volume_mounts.iter().flatten();
         unique(mounts().map(|mount| &mount.mount_path), path)?;
         require(mounts().all(|mount| volumes.contains(&mount.name)), path, || {

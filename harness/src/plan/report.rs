@@ -5,7 +5,8 @@ use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1::LoadBalancerIngress;
 
-use super::{Change, Held, Path, Plan, ServicePlan};
+use super::types::{Cause, Change, Held, Path, Plan, ServicePlan};
+use crate::input::Unread;
 use crate::objects::{Key, Port};
 use crate::text::{Page, Tone, count, some_of};
 use crate::traffic::Via;
@@ -24,6 +25,7 @@ impl Plan {
         let mut page = Page::default();
         let (losing, others): (Vec<_>, Vec<_>) = self.services.iter().partition(loses);
         self.verdict(&mut page, &losing);
+        self.gaps(&mut page);
         table(
             &mut page,
             losing.iter().chain(&others).map(|service| row(service, paths_of(service))).collect(),
@@ -53,11 +55,18 @@ impl Plan {
         if self.services.is_empty() {
             return page.line(
                 Tone::Warning,
-                "The input has no LoadBalancer Service that ServiceLB answers, so nothing changes.",
+                match self.unread.is_empty() {
+                    true => "The input has no LoadBalancer Service that ServiceLB answers, so nothing changes.",
+                    false => "No LoadBalancer Service could be read, so there is no verdict.",
+                },
             );
         }
         match self.lost {
-            0 => page.line(Tone::Good, "No rightful path is lost."),
+            0 if self.unread.is_empty() => page.line(Tone::Good, "No rightful path is lost."),
+            0 => page.line(
+                Tone::Warning,
+                "No rightful path is lost in the Services that could be read.",
+            ),
             lost => {
                 let services = some_of(losing.iter().map(|it| &it.service), 3);
                 page.line(
@@ -66,9 +75,19 @@ impl Plan {
                 );
             }
         }
+        if self.altered > 0 {
+            let altered = self.paths.iter().filter(|path| path.change == Change::Altered);
+            let services = some_of(altered.map(|path| &path.service).collect::<BTreeSet<_>>(), 3);
+            let paths = count(self.altered, "path");
+            page.line(
+                Tone::Warning,
+                format_args!("{paths} altered: served, but not as before, in {services}."),
+            );
+        }
         let freed = self
             .services
             .iter()
+            .filter(|it| it.pods_left == 0)
             .filter(|it| removed(it).any(|privilege| privilege == "NET_ADMIN"))
             .count();
         let rolling = self.services.iter().filter(|it| it.rolls_out).count();
@@ -81,6 +100,13 @@ impl Plan {
                 self.kube_proxy
             ),
         );
+        page.line(
+            Tone::Plain,
+            format_args!(
+                "Idle, their pods take about {} on a node.",
+                megabytes(self.idle_memory_bytes)
+            ),
+        );
         let stuck: Vec<_> = self.services.iter().filter(|it| it.pods_left > 0).collect();
         if !stuck.is_empty() {
             let services = some_of(stuck.iter().map(|it| &it.service), 3);
@@ -89,16 +115,43 @@ impl Plan {
             page.line(Tone::Warning, line);
         }
     }
+
+    /// What the verdict does not cover.
+    fn gaps(&self, page: &mut Page) {
+        if !self.unread.is_empty() {
+            let services = count(self.unread.len(), "Service");
+            page.line(
+                Tone::Bad,
+                format_args!("Not in this plan: {services} that could not be read."),
+            );
+        }
+        for Unread { file, line, cause, remedy } in &self.unread {
+            page.line(Tone::Bad, format_args!("  {file}, line {line}: {cause}"));
+            page.line(Tone::Plain, format_args!("    {remedy}"));
+        }
+        if self.skipped_files > 0 {
+            let files = count(self.skipped_files, "file");
+            page.line(
+                Tone::Plain,
+                format_args!("Skipped {files} with no object that matters here."),
+            );
+        }
+    }
 }
 
 fn removed(service: &ServicePlan) -> impl Iterator<Item = &String> {
     service.before.privileges.difference(&service.after.privileges)
 }
 
+fn megabytes(bytes: u64) -> String {
+    format!("{:.1} MB", bytes as f64 / 1e6)
+}
+
 fn status(ingress: &[LoadBalancerIngress], most: usize) -> String {
     let mode =
-        ingress.first().and_then(|entry| entry.ip_mode.as_ref()).map(|mode| format!(" ({mode})"));
-    some_of(ingress.iter().filter_map(|entry| entry.ip.as_ref()), most) + &mode.unwrap_or_default()
+        ingress.iter().find_map(|entry| entry.ip_mode.as_ref()).map(|mode| format!(" ({mode})"));
+    some_of(ingress.iter().filter_map(|entry| entry.ip.as_ref().or(entry.hostname.as_ref())), most)
+        + &mode.unwrap_or_default()
 }
 
 fn word(change: Change) -> (Tone, &'static str) {
@@ -106,12 +159,13 @@ fn word(change: Change) -> (Tone, &'static str) {
         Change::Lost => (Tone::Bad, "lost"),
         Change::Closed => (Tone::Plain, "closed"),
         Change::Gained => (Tone::Good, "gained"),
+        Change::Altered => (Tone::Warning, "altered"),
         Change::Kept => (Tone::Plain, "kept"),
         Change::Unserved => (Tone::Plain, "unserved"),
     }
 }
 
-fn row(service: &ServicePlan, paths: &[&Path]) -> (Tone, [String; 5]) {
+fn row(service: &ServicePlan, paths: &[&Path]) -> (Tone, [String; 6]) {
     let mut counts: BTreeMap<Change, usize> = BTreeMap::new();
     paths
         .iter()
@@ -120,7 +174,10 @@ fn row(service: &ServicePlan, paths: &[&Path]) -> (Tone, [String; 5]) {
     let cells = [
         service.service.to_string(),
         service.data_plane.clone().unwrap_or_else(|| "untouched".into()),
-        some_of(removed(service), usize::MAX),
+        match service.pods_left {
+            0 => some_of(removed(service), usize::MAX),
+            _ => "not until the rollout ends".into(),
+        },
         some_of(
             counts.iter().map(|(change, number)| format!("{number} {}", word(*change).1)),
             usize::MAX,
@@ -130,11 +187,12 @@ fn row(service: &ServicePlan, paths: &[&Path]) -> (Tone, [String; 5]) {
         } else {
             "changes".into()
         },
+        megabytes(service.after.idle_memory_bytes),
     ];
     (if counts.contains_key(&Change::Lost) { Tone::Bad } else { Tone::Plain }, cells)
 }
 
-fn table(page: &mut Page, mut rows: Vec<(Tone, [String; 5])>) {
+fn table(page: &mut Page, mut rows: Vec<(Tone, [String; 6])>) {
     if rows.is_empty() {
         return;
     }
@@ -142,10 +200,11 @@ fn table(page: &mut Page, mut rows: Vec<(Tone, [String; 5])>) {
         0,
         (
             Tone::Heading,
-            ["SERVICE", "DATA PLANE", "PRIVILEGES REMOVED", "PATHS", "STATUS"].map(String::from),
+            ["SERVICE", "DATA PLANE", "PRIVILEGES REMOVED", "PATHS", "STATUS", "MEMORY"]
+                .map(String::from),
         ),
     );
-    let widths: [usize; 5] = std::array::from_fn(|column| {
+    let widths: [usize; 6] = std::array::from_fn(|column| {
         rows.iter().map(|(_, cells)| cells[column].len()).max().unwrap_or(0)
     });
     page.line(Tone::Plain, "");
@@ -171,23 +230,13 @@ fn details(service: &ServicePlan, paths: &[&Path], most: usize) -> Vec<(Tone, St
             "handover",
             format!("the rollout frees {ports} on {nodes}, and {holder} is waiting to take it"),
         );
-        add(
-            Tone::Bad,
-            "remedy",
-            format!(
-                "first remove {holder} or give it another port or lbpool, or add {} to exclude",
-                service.service
-            ),
-        );
-    }
-    if service.data_plane.as_deref() == Some("reserve")
-        && service.handovers.is_empty()
-        && paths.iter().any(|it| it.change == Change::Lost)
-    {
-        add(Tone::Bad, "remedy", "these need a pod that forwards: use the proxy data plane".into());
     }
     for (holder, ports, nodes) in by_holder(&service.after.pending, most) {
         add(Tone::Warning, "pending", format!("on {nodes}: {holder} holds {ports}"));
+    }
+    service.remedies.iter().for_each(|remedy| add(Tone::Warning, "remedy", remedy.clone()));
+    if !service.after.addresses.is_empty() {
+        add(Tone::Plain, "listens", format!("only on {}", some_of(&service.after.addresses, most)));
     }
     if service.before.ingress != service.after.ingress {
         add(
@@ -218,22 +267,45 @@ fn details(service: &ServicePlan, paths: &[&Path], most: usize) -> Vec<(Tone, St
     lines
 }
 
+fn why(change: Change, causes: &[Cause]) -> String {
+    let words = causes.iter().map(|cause| match cause {
+        Cause::Addresses => "not among the Service's addresses",
+        Cause::NetworkPolicy => "a NetworkPolicy",
+        Cause::SourceRanges => "the source ranges",
+        Cause::InternalTrafficPolicy if change == Change::Lost => {
+            "internalTrafficPolicy Local, no endpoint there"
+        }
+        Cause::InternalTrafficPolicy => "it is dropped once this node has no endpoint",
+        Cause::SessionAffinity => "all clients of a node stick to one backend",
+        Cause::ClientAddress => "the backend no longer sees the client's address",
+    });
+    match words.collect::<Vec<_>>() {
+        words if !words.is_empty() => format!(" ({})", words.join("; ")),
+        _ if change == Change::Closed => " (policy Local, no endpoint there)".into(),
+        _ => String::new(),
+    }
+}
+
 /// A line for each kind of change, way in and set of ports.
 fn changed_paths(paths: &[&Path], most: usize) -> Vec<(Tone, String)> {
-    let mut ports: BTreeMap<(Change, Via, &str, IpAddr), Vec<Port>> = BTreeMap::new();
-    for path in paths.iter().filter(|path| path.change < Change::Kept) {
-        ports.entry((path.change, path.via, &path.node, path.address)).or_default().push(path.port);
+    type Kind<'a> = (Change, &'a [Cause], Via);
+    let mut ports: BTreeMap<(Kind<'_>, &str, IpAddr), Vec<Port>> = BTreeMap::new();
+    for path in paths.iter().filter(|path| !matches!(path.change, Change::Kept | Change::Unserved))
+    {
+        let kind = (path.change, &path.causes[..], path.via);
+        ports.entry((kind, &path.node, path.address)).or_default().push(path.port);
     }
-    let mut places: BTreeMap<(Change, Via, Vec<Port>), Vec<String>> = BTreeMap::new();
-    for ((change, via, node, address), ports) in ports {
-        places.entry((change, via, ports)).or_default().push(format!("{address} on {node}"));
+    let mut places: BTreeMap<(Kind<'_>, Vec<Port>), Vec<String>> = BTreeMap::new();
+    for ((kind, node, address), ports) in ports {
+        places.entry((kind, ports)).or_default().push(format!("{address} on {node}"));
     }
-    let line = |((change, via, ports), places): ((Change, Via, Vec<Port>), Vec<String>)| {
-        let (tone, word) = word(change);
-        let why = if change == Change::Closed { " (policy Local, no endpoint there)" } else { "" };
-        (tone, format!("{word:9}{} by {via}: {}{why}", some_of(ports, most), some_of(places, most)))
-    };
-    places.into_iter().map(line).collect()
+    let mut lines = Vec::new();
+    for (((change, causes, via), ports), places) in places {
+        let ((tone, word), why) = (word(change), why(change, causes));
+        let (ports, places) = (some_of(ports, most), some_of(places, most));
+        lines.push((tone, format!("{word:9}{ports} by {via}: {places}{why}")));
+    }
+    lines
 }
 
 /// Each holder, with its ports and nodes in words.

@@ -1,6 +1,7 @@
 //! The `expect` step. What it does not mention is not checked.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -54,6 +55,15 @@ impl Expectation {
         for missing in self.events.iter().filter(|reason| !reasons.contains(reason.as_str())) {
             failures.compare("events", Some(missing), &reasons);
         }
+        let is_warning =
+            |it: &&Event| it.service == self.service && it.reason == Event::POLICY_WARNING;
+        let warnings: Vec<&String> =
+            scene.events.iter().filter(is_warning).map(|it| &it.message).collect();
+        for missing in
+            self.warnings.iter().filter(|part| !warnings.iter().any(|it| it.contains(*part)))
+        {
+            failures.compare("warnings", Some(missing), &warnings);
+        }
         let service = scene.cluster.store().services.get(&self.service);
         failures.compare("exists", Some(self.exists.unwrap_or(true)), service.is_some());
         if let Some(service) = service {
@@ -83,16 +93,20 @@ impl Expectation {
         });
         failures.compare("pods", self.pods.as_ref(), phases.collect::<BTreeMap<_, _>>());
 
-        failures.compare(
-            "status",
-            self.status.as_ref(),
-            service.ingress().iter().map(|entry| &entry.ip).collect::<Vec<_>>(),
-        );
+        // An address has many spellings.
+        let canonical =
+            |text: &String| text.parse::<IpAddr>().map_or(text.clone(), |it| it.to_string());
+        let status = self.status.as_ref().map(|all| all.iter().map(canonical).collect::<Vec<_>>());
+        failures.compare("status", status, service.listed().collect::<Vec<_>>());
+        let modes =
+            service.ingress().iter().filter(|entry| entry.ip.is_some()).map(|entry| &entry.ip_mode);
         failures.compare(
             "ipMode",
             self.ip_mode.as_ref().map(|it| [it]),
-            service.ingress().iter().map(|entry| &entry.ip_mode).collect::<BTreeSet<_>>(),
+            modes.collect::<BTreeSet<_>>(),
         );
+        let addresses: BTreeSet<IpAddr> = pods().flat_map(|pod| pod.template.addresses()).collect();
+        failures.compare("addresses", self.addresses.as_ref(), addresses);
         for (key, value) in &self.labels {
             failures.compare(key, Some(value), &service.json["metadata"]["labels"][key]);
         }

@@ -1,6 +1,6 @@
 //! The scenario file. People keep these, so every later release must read every earlier version.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 use std::net::IpAddr;
 
@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::cluster::Flavor;
 use crate::input::{Invalid, objects_in, typed};
-use crate::objects::{Distribution, Key, Labels, Node, Object, Protocol};
+use crate::objects::{Distribution, Key, Labels, Manifest, Node, Object, Protocol};
 use crate::text::some_of;
 use crate::traffic::{Network, Outcome, Source};
 
@@ -30,6 +30,7 @@ pub struct Document {
     pub settings: Value,
     #[serde(default)]
     pub policy: PolicyState,
+    pub deployment: Option<Deployment>,
     pub steps: Vec<Step>,
 }
 
@@ -52,6 +53,29 @@ impl Document {
             }
         }
         Ok(document)
+    }
+
+    /// Only the single policy refuses a write to a Service during an outage. A file that expects
+    /// that, and names no deployment, was written for it.
+    pub fn deployment(&self) -> Deployment {
+        let is_service = |it: &Manifest| matches!(it, Manifest::Object(Object::Service(_)));
+        let writes_a_service = |step: &Step| match step {
+            Step::Apply(manifests) => manifests.objects.iter().any(is_service),
+            step => matches!(step, Step::Annotate { .. }),
+        };
+        let (mut state, mut is_blocked) = (self.policy, false);
+        for step in &self.steps {
+            match step {
+                Step::Expect(it) if is_blocked && it.refused.is_some() => {
+                    return self.deployment.unwrap_or(Deployment::Single);
+                }
+                Step::Expect(_) => continue,
+                Step::Policy(next) => state = *next,
+                _ => {}
+            }
+            is_blocked = state == PolicyState::Down && writes_a_service(step);
+        }
+        self.deployment.unwrap_or(Deployment::Split)
     }
 }
 
@@ -115,6 +139,14 @@ pub enum PolicyState {
     Removed,
 }
 
+/// Both policies of `deploy/`, or `policy.yaml` by itself.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Deployment {
+    Split,
+    Single,
+}
+
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Lookups {
@@ -140,6 +172,9 @@ pub enum Step {
     Policy(PolicyState),
     Lookups(Lookups),
     Unpullable(Vec<String>),
+    Crashing(Vec<String>),
+    NodeDown(String),
+    NodeUp(String),
     Expect(Box<Expectation>),
 }
 
@@ -149,7 +184,7 @@ pub enum Step {
 pub struct Manifests {
     written: Value,
     #[serde(skip)]
-    pub objects: Vec<Object>,
+    pub objects: Vec<Manifest>,
 }
 
 #[derive(Deserialize)]
@@ -172,7 +207,10 @@ pub struct Expectation {
     pub data_plane: Option<String>,
     pub privileged: Option<bool>,
     pub pods: Option<BTreeMap<String, Phase>>,
-    pub status: Option<Vec<IpAddr>>,
+    pub status: Option<Vec<String>>,
+    pub addresses: Option<BTreeSet<IpAddr>>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub ip_mode: Option<String>,
     #[serde(default)]
     pub labels: Changes,
@@ -200,7 +238,12 @@ pub struct PathExpectation {
     pub backend_sees: Option<Source>,
 }
 
-fn describe(object: &Object) -> String {
+fn describe(manifest: &Manifest) -> String {
+    let object = match manifest {
+        Manifest::Object(object) => object,
+        Manifest::NetworkPolicy(policy) => return format!("NetworkPolicy {}", policy.key),
+        Manifest::Namespace(name, _) => return format!("Namespace {name}"),
+    };
     match object {
         Object::Node(node) => format!("Node {}", node.name),
         Object::Service(service) => format!("Service {}", service.key()),
@@ -248,6 +291,9 @@ impl Display for Step {
             Self::Unpullable(images) => {
                 write!(f, "Images that cannot be pulled: {}", some_of(images, 4))
             }
+            Self::Crashing(images) => write!(f, "Images that crash: {}", some_of(images, 4)),
+            Self::NodeDown(node) => write!(f, "{node} becomes unreachable"),
+            Self::NodeUp(node) => write!(f, "{node} is back"),
             Self::Expect(expectation) => write!(f, "Expect, of {}", expectation.service),
         }
     }

@@ -4,10 +4,10 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::expect::Scene;
-use super::format::{Document, Lookups, PolicyState, Step, Target};
-use crate::cluster::{Cluster, Event, Refusal};
+use super::format::{Deployment, Document, Lookups, PolicyState, Step, Target};
+use crate::cluster::{Cluster, Event, Refusal, Registration};
 use crate::host::Policy;
-use crate::objects::{Endpoints, Object};
+use crate::objects::{Endpoints, Manifest, Node, Object};
 use crate::text::{Page, Tone, count, some_of};
 
 /// What came of playing it.
@@ -33,6 +33,10 @@ impl<'a> Player<'a> {
         let mut player = Self { scene, policy, state: document.policy, transcript };
         player.set_policy(document.policy);
         player.transcript.page.line(Tone::Heading, document.description.trim().replace('\n', " "));
+        if document.deployment() == Deployment::Single {
+            player.scene.cluster.set_registration(Registration::single());
+            player.transcript.page.line(Tone::Plain, "With deploy/policy.yaml as the only policy.");
+        }
         player
     }
 
@@ -131,12 +135,31 @@ impl<'a> Player<'a> {
             Step::Policy(state) => self.set_policy(*state),
             Step::Lookups(lookups) => cluster.set_lookups_fail(matches!(lookups, Lookups::Fail)),
             Step::Unpullable(images) => cluster.set_unpullable(images.clone()),
+            Step::Crashing(images) => cluster.set_crashing(images.clone()),
+            Step::NodeDown(name) | Step::NodeUp(name) => {
+                let not_ready = matches!(step, Step::NodeDown(_));
+                cluster
+                    .put_node(Node { not_ready, ..cluster.store().nodes[node(name)?].revived() });
+            }
             Step::Expect(_) => {}
         }
         Ok(Ok(()))
     }
 
-    fn apply(&mut self, object: &Object) -> Result<(), Refusal> {
+    fn apply(&mut self, manifest: &Manifest) -> Result<(), Refusal> {
+        match manifest {
+            Manifest::Object(object) => return self.apply_object(object),
+            Manifest::NetworkPolicy(policy) => {
+                self.scene.cluster.put_network_policy((**policy).clone())
+            }
+            Manifest::Namespace(name, labels) => {
+                self.scene.cluster.put_namespace(name, labels.clone())
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_object(&mut self, object: &Object) -> Result<(), Refusal> {
         match object {
             Object::Service(service) => self.scene.cluster.apply_service(service)?,
             Object::DaemonSet(daemon_set) => {

@@ -1,6 +1,6 @@
 //! Fills in what the input lacks, and says so.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use k8s_openapi::api::apps::v1::DaemonSet;
@@ -8,7 +8,7 @@ use k8s_openapi::api::apps::v1::DaemonSet;
 use super::stored::{klipper_image, service_of};
 use super::{Snapshot, owner_of};
 use crate::cluster::Flavor;
-use crate::objects::{Distribution, Endpoints, Key, Node, Pod, Service, Typed, pod_spec};
+use crate::objects::{Distribution, Key, Node, Service, Typed, pod_spec};
 use crate::text::{count, some_of};
 
 impl Snapshot {
@@ -20,11 +20,45 @@ impl Snapshot {
         }
         self.infer_addresses();
         self.infer_endpoints();
+        self.note_what_is_not_modelled();
+    }
 
+    /// A Kustomize patch names its Service again, and must not take its place.
+    pub(super) fn drop_patches(&mut self) {
+        let is_patch = |it: &Service| it.spec().type_.is_none() && it.spec().selector.is_none();
+        let balancers: BTreeSet<Key> = self.balancers().map(Service::key).collect();
+        let (mut patched, mut last) = (BTreeSet::new(), BTreeMap::new());
+        for service in
+            self.services.extract_if(.., |it| is_patch(it) && balancers.contains(&it.key()))
+        {
+            patched.insert(service.key());
+        }
+        last.extend(self.services.iter().map(|it| (it.key(), it.wants_servicelb())));
+        let replaced: BTreeSet<Key> = balancers.into_iter().filter(|key| !last[key]).collect();
+        for (services, text) in [
+            (patched, "What looks like a patch was not applied (kubectl kustomize does that)"),
+            (replaced, "The last Service of a name counts, and is no longer ServiceLB's"),
+        ] {
+            if !services.is_empty() {
+                self.assumptions.push(format!("{text}: {}.", some_of(services, 5)));
+            }
+        }
+    }
+
+    fn note_what_is_not_modelled(&mut self) {
+        if !self.skipped.others.is_empty() {
+            let places =
+                self.skipped.others.iter().map(|it| format!("{}, line {}", it.file, it.line));
+            let places = some_of(places.map(|place| format!("({place})")), 5);
+            self.assumptions.push(format!("No Node, DaemonSet or NetworkPolicy matters among what could not be read: {places}."));
+        }
+        let dead: BTreeSet<&String> =
+            self.nodes.iter().filter(|it| it.not_ready).map(|it| &it.name).collect();
         let starting = self
             .pods
             .iter()
-            .filter(|pod| pod.node.is_some() && !pod.ready && pod.service().is_some())
+            .filter(|pod| !pod.ready && pod.service().is_some())
+            .filter(|pod| pod.node.as_ref().is_some_and(|name| !dead.contains(name)))
             .count();
         if starting > 0 {
             self.assumptions.push(format!(
@@ -38,6 +72,11 @@ impl Snapshot {
             })
         };
         let flags = [
+            (
+                self.lacks_network_policies(),
+                "No NetworkPolicy stands in the way, although the nodes show the CIS profile, whose \
+                 policies close every way through an svclb pod. Add networkpolicies to kubectl get.",
+            ),
             (
                 self.nodes.iter().any(turned_off),
                 "ServiceLB runs, although a node was started with --disable servicelb. If it \
@@ -217,64 +256,6 @@ impl Snapshot {
         if !invented.is_empty() {
             self.assumptions
                 .push(format!("The input has no addresses, so {}.", some_of(invented, 3)));
-        }
-    }
-
-    /// From the pods that a Service selects, else from its status under Local, else on every node.
-    fn infer_endpoints(&mut self) {
-        let mut by_label: HashMap<(&str, &str, &str), Vec<&Pod>> = HashMap::new();
-        for pod in self
-            .pods
-            .iter()
-            .filter(|pod| pod.ready && pod.node.is_some() && pod.service().is_none())
-        {
-            pod.labels.iter().for_each(|(key, value)| {
-                by_label.entry((&pod.key.namespace, key, value)).or_default().push(pod)
-            });
-        }
-        let mut guessed: BTreeMap<&str, Vec<(Key, Endpoints)>> = BTreeMap::new();
-        for service in
-            self.balancers().filter(|service| !self.endpoints.contains_key(&service.key()))
-        {
-            let (key, selector) = (service.key(), || service.spec().selector.iter().flatten());
-            let candidates = selector().next().and_then(|(label, value)| {
-                by_label.get(&(&*key.namespace, &**label, &**value)).cloned()
-            });
-            let selected = candidates.into_iter().flatten().filter(|pod| {
-                selector().all(|(label, value)| pod.labels.get(label) == Some(value))
-            });
-            let listed: BTreeSet<&str> = service
-                .ingress()
-                .iter()
-                .filter_map(|entry| entry.ip.as_deref())
-                .filter(|_| service.is_local())
-                .collect();
-            let is_listed = |node: &&Node| {
-                node.internal
-                    .iter()
-                    .chain(&node.external)
-                    .any(|address| listed.contains(&*address.to_string()))
-            };
-            let guesses = [
-                ("where its pods run", Endpoints::on(selected.filter_map(|pod| pod.node.as_ref()))),
-                (
-                    "on the nodes in its status",
-                    Endpoints::on(self.nodes.iter().filter(is_listed).map(|node| &node.name)),
-                ),
-                ("on every node", Endpoints::on(self.nodes.iter().map(|node| &node.name))),
-            ];
-            if let Some((place, endpoints)) =
-                guesses.into_iter().find(|(_, endpoints)| !endpoints.is_empty())
-            {
-                guessed.entry(place).or_default().push((key, endpoints));
-            }
-        }
-        for (place, services) in guessed {
-            let names = some_of(services.iter().map(|(key, _)| key), 5);
-            self.assumptions.push(format!(
-                "A Service with no EndpointSlice in the input has endpoints {place}: {names}."
-            ));
-            self.endpoints.extend(services);
         }
     }
 }

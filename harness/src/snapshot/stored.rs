@@ -54,6 +54,7 @@ pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
             "externalTrafficPolicy": if cluster_ips.is_some() { "Cluster" } else { "Local" },
             "clusterIPs": known_ips.as_ref().unwrap_or(&record["service"]["clusterIPs"]),
             "healthCheckNodePort": record["service"]["healthCheckNodePort"],
+            "loadBalancerIP": record["service"]["loadBalancerIP"],
             "loadBalancerSourceRanges": ranges,
         },
     }));

@@ -160,12 +160,8 @@ impl Network {
                 outside.is_ipv4() == inside.is_ipv4(),
                 "the NAT from {outside} to {inside} joins two IP families"
             );
-            let held = store
-                .nodes
-                .iter()
-                .any(|node| self.local_addresses(node).any(|(_, address)| address == *inside));
             ensure!(
-                held,
+                self.is_held(store, *inside),
                 "the NAT from {outside} leads to {inside}, which is no node's InternalIP or extra address"
             );
         }
@@ -176,6 +172,11 @@ impl Network {
     pub fn known_kube_proxy(&self, store: &Store) -> Option<KubeProxy> {
         let of_node = |node: &Node| clap::ValueEnum::from_str(node.arg("proxy-mode")?, true).ok();
         self.kube_proxy.or_else(|| store.nodes.iter().find_map(of_node))
+    }
+
+    /// Whether a node is known to hold an address.
+    pub(crate) fn is_held(&self, store: &Store, address: IpAddr) -> bool {
+        store.nodes.iter().any(|node| self.local_addresses(node).any(|(_, own)| own == address))
     }
 
     fn local_addresses<'a>(&'a self, node: &'a Node) -> impl Iterator<Item = (Via, IpAddr)> + 'a {
@@ -264,7 +265,7 @@ impl Network {
 }
 
 /// The hostPort rule masquerades a request from localhost as the node's end of the pod network.
-fn bridge_address(node: &Node) -> IpAddr {
+pub(super) fn bridge_address(node: &Node) -> IpAddr {
     let first = node
         .pod_cidrs
         .iter()

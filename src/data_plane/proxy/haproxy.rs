@@ -1,118 +1,185 @@
 //! TCP ports: [HAProxy](https://docs.haproxy.org/3.2/configuration.html). Every keyword is valid
 //! from 2.6 to 3.2.
+//!
+//! Each port is a frontend, with its own limit and statistics. Ports that are forwarded alike
+//! share a backend, whose servers have no port and so get the one that the client dialled.
 
 mod http;
-
-use ipnet::IpNet;
+mod local;
+mod service;
+mod words;
 
 use self::http::Http;
-use super::{DRAIN_SECONDS, Listener, Path, Proxy, Text, Upstream, emit};
-use crate::annotations::ProxyProtocol;
+use self::service::Backend;
+use self::words::{acl, family_name};
+use super::capacity::{Costs, KIB, MIB};
+use super::kind::Proxy;
+use super::listeners::{DRAIN, Listeners, Upstream};
+use super::text::{Text, emit};
 use crate::data_plane::image::Image;
 use crate::model::net::{Family, Port, Protocol};
 use crate::model::pod::{Config, Probe, Variable, Workload};
-use crate::settings::Images;
 
-/// Not `status.hostIPs`, which may expand to two addresses.
-const NODE_IP: Variable = Variable { name: "SVCLB_POLICY_NODE_IP", field_path: "status.hostIP" };
+const CONFIG_FOLDER: &str = "/usr/local/etc/haproxy";
 const POD_IP: Variable = Variable { name: "SVCLB_POLICY_POD_IP", field_path: "status.podIP" };
 
+const FIRST_POD_ONLY_PORT: u16 = 1936;
 const HEALTH_PATH: &str = "/healthz";
 /// Kept free for the health endpoint, so that a busy proxy does not fail its probes.
-const HEALTH_CONNECTIONS: u32 = 16;
+const HEALTH_CONNECTIONS: u64 = 16;
 
-pub struct Haproxy;
+const PIPE_BYTES: u64 = 256 * KIB;
 
-impl Proxy for Haproxy {
-    fn protocol(&self) -> Protocol {
-        Protocol::Tcp
-    }
+pub const HAPROXY: Proxy = Proxy {
+    protocol: Protocol::Tcp,
+    image: |images| Image {
+        key: "haproxy",
+        default: "haproxy:3.2-alpine",
+        named: images.haproxy.as_deref(),
+    },
+    config_folder: CONFIG_FOLDER,
+    costs: Costs {
+        name: "HAProxy",
+        base: 12 * MIB,
+        port: 16 * KIB,
+        connection: 48 * KIB,
+        // Linux gives one user 64 MiB of pipes on a node, and all svclb pods have the same user.
+        pipes: 32 * PIPE_BYTES,
+        spare: |per_port| per_port.max(8000),
+    },
+    workload,
+};
 
-    fn image<'a>(&self, images: &'a Images) -> Image<'a> {
-        Image { key: "haproxy", default: "haproxy:3.2-alpine", named: images.haproxy.as_deref() }
-    }
-
-    fn workload(
-        &self,
-        listener: &Listener<'_>,
-        spare_ports: &mut dyn Iterator<Item = Port>,
-    ) -> Workload {
-        let settings = listener.inputs.settings;
-        let health_port = (settings.stats || settings.harden).then(|| spare_ports.next()).flatten();
-        let env = [listener.health_check_node_port.map(|_| NODE_IP), health_port.map(|_| POD_IP)];
-        Workload {
-            user: 99,
-            env: env.into_iter().flatten().collect(),
-            config: Some(Config {
-                folder: "/usr/local/etc/haproxy",
-                file: "haproxy.cfg",
-                text: config(listener, health_port),
-            }),
-            probe: health_port.map(|port| Probe::Http { port, path: HEALTH_PATH }),
-            stats_port: health_port.filter(|_| settings.stats),
-            ..Workload::default()
-        }
+fn workload(listeners: &Listeners<'_>) -> Workload {
+    let (settings, asked) = (listeners.inputs.settings, listeners.inputs.asked);
+    let health_port = (FIRST_POD_ONLY_PORT..=u16::MAX)
+        .filter_map(Port::new)
+        .find(|port| !asked.declared_ports.contains(port))
+        .filter(|_| settings.stats || settings.harden);
+    let env =
+        [listeners.health_check_node_port.map(|_| local::NODE_IP), health_port.map(|_| POD_IP)];
+    Workload {
+        user: 99,
+        env: env.into_iter().flatten().collect(),
+        config: Some(Config {
+            folder: CONFIG_FOLDER,
+            file: "haproxy.cfg",
+            text: config(listeners, health_port),
+        }),
+        probe: health_port.map(|port| Probe::Http { port, path: HEALTH_PATH }),
+        stats_port: health_port.filter(|_| settings.stats),
+        ..Workload::default()
     }
 }
 
-fn config(listener: &Listener<'_>, health_port: Option<Port>) -> String {
-    let http = Http::of(listener);
-    let mut text = Text::new();
-    global(&mut text, listener, health_port.is_some());
-    defaults(&mut text, listener, http.is_some(), health_port.is_some());
-    let by_name = listener.paths.iter().any(|path| matches!(path.upstream, Upstream::Name(_)));
-    if by_name || http.is_some_and(Http::resolves_names) {
-        resolvers(&mut text);
+fn config(listeners: &Listeners<'_>, health_port: Option<Port>) -> String {
+    let backends = Backend::all(listeners);
+    let pipes = listeners.capacity.pipes / PIPE_BYTES;
+    let mut text = Text::default();
+    global(&mut text, listeners, backends.len() as u64, pipes);
+    common_defaults(&mut text, listeners);
+    port_defaults(&mut text, listeners);
+    listeners.ports.iter().for_each(|port| frontend(&mut text, listeners, *port));
+    backends.iter().for_each(|backend| backend.write(&mut text, listeners, pipes));
+    http::route_backends(&mut text, listeners);
+    if shares_a_limit(listeners) {
+        emit!(
+            text,
+            "\nbackend all_ports from common\n  stick-table type integer size 1 store conn_cur"
+        );
     }
-    for path in &listener.paths {
-        listen(&mut text, listener, path, http);
-    }
-    if let Some(http) = http {
-        http.backends(&mut text, listener);
-    }
-    if let Some(port) = listener.health_check_node_port {
-        local_endpoint_checks(&mut text, port);
+    if let Some(port) = listeners.health_check_node_port {
+        local::checks(&mut text, listeners, port);
     }
     if let Some(port) = health_port {
-        health(&mut text, port, listener.inputs.settings.stats);
+        health(&mut text, port, listeners.inputs.settings.stats);
+    }
+    let by_name = listeners.paths.iter().any(|path| matches!(path.upstream, Upstream::Name(_)));
+    if by_name || !listeners.inputs.choice.routes.named.is_empty() {
+        resolvers(&mut text);
     }
     text.0
 }
 
-fn global(text: &mut Text, listener: &Listener<'_>, has_health: bool) {
-    let mut connections = listener.inputs.settings.max_connections;
-    if has_health {
-        // Each family then has its own limit, and no mix of the two can reach this one.
-        connections = connections * listener.paths.len() as u32 + HEALTH_CONNECTIONS;
+/// Whether the ports' own limits add up to more than the proxy takes.
+fn shares_a_limit(listeners: &Listeners<'_>) -> bool {
+    listeners.capacity.per_port * listeners.ports.len() as u64 > listeners.capacity.total
+}
+
+fn global(text: &mut Text, listeners: &Listeners<'_>, backends: u64, pipes: u64) {
+    let sockets = listeners.ports.len() * listeners.paths.len() + http::checks(listeners);
+    let files = 2 * (listeners.capacity.total + HEALTH_CONNECTIONS + backends * pipes)
+        + sockets as u64
+        + 128;
+    // Left alone, HAProxy sizes itself from the container's file limit and the node's cores. Unlike
+    // `maxconn`, this limit gives way without an alert where the container's is lower.
+    emit!(text, "global\n  fd-hard-limit {files}\n  no strict-limits\n  nbthread 2");
+    if pipes > 0 {
+        emit!(text, "  maxpipes {pipes}\n  tune.pipesize {PIPE_BYTES}");
     }
-    // Left alone, HAProxy sizes itself from the container's file limit and the node's cores.
-    emit!(text, "global\n  maxconn {connections}\n  nbthread 2");
-    // Where the file limit is low, fewer connections are better than none.
-    emit!(
-        text,
-        "  no strict-limits\n  hard-stop-after {DRAIN_SECONDS}s\n  log stdout format raw daemon"
-    );
-    if listener.health_check_node_port.is_some() {
-        emit!(text, "  max-spread-checks 10ms");
+    emit!(text, "  hard-stop-after {DRAIN}\n  log stdout format raw daemon");
+    if listeners.health_check_node_port.is_some() {
+        local::global(text);
     }
 }
 
-fn defaults(text: &mut Text, listener: &Listener<'_>, is_http: bool, has_health: bool) {
-    let settings = listener.inputs.settings;
-    let (mode, idle) = (if is_http { "http" } else { "tcp" }, settings.idle_timeout_seconds);
-    emit!(text, "\ndefaults\n  mode {mode}\n  log global\n  option dontlog-normal");
-    // Keep-alives find the peers that vanished, long before the idle timeout would.
-    emit!(
-        text,
-        "  option tcpka\n  timeout connect 5s\n  timeout client {idle}s\n  timeout server {idle}s"
-    );
-    if is_http {
-        emit!(text, "  timeout tunnel {idle}s\n  timeout http-request 30s");
-        emit!(text, "  timeout http-keep-alive 2m\n  option dontlognull");
+fn common_defaults(text: &mut Text, listeners: &Listeners<'_>) {
+    let idle = listeners.inputs.settings.idle_timeout_seconds;
+    emit!(text, "\ndefaults common\n  log global\n  option dontlog-normal");
+    emit!(text, "  timeout connect 5s\n  timeout client {idle}s\n  timeout server {idle}s");
+    // Once the backend has closed, a silent client has nothing to wait for. Once the client has,
+    // an answer may still take as long as kube-proxy's conntrack would wait for it.
+    emit!(text, "  timeout client-fin {}s\n  timeout server-fin {}s", idle.min(30), idle.min(3600));
+    if listeners.ports.iter().any(|port| Http::of(listeners, *port).is_some()) {
+        emit!(
+            text,
+            "  timeout tunnel {idle}s\n  timeout http-request 30s\n  timeout http-keep-alive 2m"
+        );
     }
-    if has_health {
-        emit!(text, "  maxconn {}", settings.max_connections);
+    // These find a peer that vanished within ten minutes. Linux would start after two hours.
+    emit!(text, "  option tcpka");
+    for side in ["cli", "srv"] {
+        emit!(text, "  {side}tcpka-idle 5m\n  {side}tcpka-intvl 30s\n  {side}tcpka-cnt 10");
     }
+}
+
+fn port_defaults(text: &mut Text, listeners: &Listeners<'_>) {
+    let capacity = &listeners.capacity;
+    emit!(text, "\ndefaults port from common\n  option tcplog\n  maxconn {}", capacity.per_port);
+    // By the socket's name, because HAProxy would match an IPv4 client against `::/0`.
+    for path in &listeners.paths {
+        let (Some(ranges), family) = (path.allowed, family_name(path.family)) else { continue };
+        acl(text, &format!("allowed_{family} src"), ranges);
+        let unless = if ranges.is_empty() { String::new() } else { format!(" !allowed_{family}") };
+        emit!(text, "  tcp-request connection reject if {{ so_name {family} }}{unless}");
+    }
+    // HAProxy's global limit would hold the health endpoint back too.
+    if shares_a_limit(listeners) {
+        emit!(text, "  tcp-request connection track-sc0 int(0) table all_ports");
+        emit!(
+            text,
+            "  tcp-request connection reject if {{ sc0_conn_cur(all_ports) gt {} }}",
+            capacity.total
+        );
+    }
+}
+
+fn frontend(text: &mut Text, listeners: &Listeners<'_>, port: Port) {
+    emit!(text, "\nfrontend tcp{port} from port");
+    for path in &listeners.paths {
+        match path.family {
+            Family::IPv4 => emit!(text, "  bind 0.0.0.0:{port} name ipv4"),
+            Family::IPv6 => emit!(text, "  bind [::]:{port} name ipv6 v6only"),
+        }
+    }
+    // Before 2.8, a frontend with no such rule of its own skips those of its defaults.
+    if shares_a_limit(listeners) || listeners.paths.iter().any(|path| path.allowed.is_some()) {
+        emit!(text, "  tcp-request connection accept");
+    }
+    if let Some(http) = Http::of(listeners, port) {
+        http.rules(text, listeners);
+    }
+    emit!(text, "  default_backend {}", Backend::of(listeners, port));
 }
 
 fn resolvers(text: &mut Text) {
@@ -122,100 +189,15 @@ fn resolvers(text: &mut Text) {
     emit!(text, "  hold timeout 1d\n  hold refused 1d\n  hold other 1d");
 }
 
-fn family_name(family: Family) -> &'static str {
-    match family {
-        Family::IPv4 => "ipv4",
-        Family::IPv6 => "ipv6",
-    }
-}
-
-/// A section for each family, because HAProxy would match an IPv4 client against `::/0`.
-fn listen(text: &mut Text, listener: &Listener<'_>, path: &Path<'_>, http: Option<Http<'_>>) {
-    let (port, family) = (listener.port, family_name(path.family));
-    emit!(text, "\nlisten {family}");
-    match path.family {
-        Family::IPv4 => emit!(text, "  bind 0.0.0.0:{port}"),
-        Family::IPv6 => emit!(text, "  bind [::]:{port} v6only"),
-    }
-    emit!(text, "  option {}", if http.is_some() { "httplog" } else { "tcplog" });
-    match path.allowed {
-        Some([]) => return emit!(text, "  tcp-request connection reject"),
-        Some(ranges) => {
-            acl(text, "allowed src", ranges);
-            emit!(text, "  tcp-request connection reject unless allowed");
-        }
-        None => {}
-    }
-    if listener.health_check_node_port.is_some() {
-        emit!(
-            text,
-            "  tcp-request connection reject if {{ nbsrv(node_says_none) 1 }} {{ nbsrv(node_says_some) 0 }}"
-        );
-    }
-    if let Some(http) = http {
-        http.rules(text, listener, path.family);
-    }
-    let header = match listener.inputs.choice.proxy_protocol.iter().find(|(it, _)| *it == port) {
-        Some((_, ProxyProtocol::V1)) => " send-proxy",
-        Some((_, ProxyProtocol::V2)) => " send-proxy-v2",
-        None => "",
-    };
-    match &path.upstream {
-        Upstream::ClusterIp(address) => emit!(text, "  server service {address}{header}"),
-        Upstream::Name(name) => {
-            emit!(
-                text,
-                "  server service {name}:{port} resolvers cluster resolve-prefer {family} \
-                 init-addr none{header}"
-            );
-        }
-    }
-}
-
-/// A line holds at most 64 words, and lines of one name add up.
-fn acl(text: &mut Text, test: &str, ranges: &[IpNet]) {
-    ranges.iter().for_each(|range| emit!(text, "  acl {test} {range}"));
-}
-
-/// A check starts up, and goes down on a wrong answer and on none alike. One check would
-/// therefore refuse either at start or whenever kube-proxy cannot be reached. Two refuse only
-/// after the node has really answered that it has no endpoint.
-fn local_endpoint_checks(text: &mut Text, port: Port) {
-    let node = NODE_IP.name;
-    emit!(text, "\n# kube-proxy's health check. One of these two is always down.");
-    emit!(
-        text,
-        "backend node_says_none\n  no log\n  option httpchk GET /healthz\n  http-check expect status 503"
-    );
-    // A kube-proxy that is itself unwell answers 503 too, but still counts the endpoints.
-    emit!(
-        text,
-        "  http-check expect ! hdr name X-Load-Balancing-Endpoint-Weight value -m reg ^[1-9]"
-    );
-    emit!(text, "  server node \"${{{node}}}\":{port} check inter 1s rise 1 fall 1");
-    emit!(
-        text,
-        "\nbackend node_says_some\n  no log\n  option httpchk GET /healthz\n  http-check expect status 200"
-    );
-    emit!(text, "  server node \"${{{node}}}\":{port} check inter 1s rise 1 fall 1");
-}
-
 /// Probes and scrapers come to the pod's first address, whatever the Service's families are, and
 /// `kubectl port-forward` to localhost.
 fn health(text: &mut Text, port: Port, stats: bool) {
-    emit!(
-        text,
-        "\nfrontend health\n  mode http\n  no log\n  maxconn {HEALTH_CONNECTIONS}\n  timeout client 5s"
-    );
-    emit!(
-        text,
-        "  bind 127.0.0.1:{port}\n  bind \"${{{}}}\":{port}\n  monitor-uri {HEALTH_PATH}",
-        POD_IP.name
-    );
+    emit!(text, "\nfrontend health from common\n  mode http\n  no log");
+    emit!(text, "  maxconn {HEALTH_CONNECTIONS}\n  timeout client 5s");
+    emit!(text, "  bind 127.0.0.1:{port}\n  bind \"${{{}}}\":{port}", POD_IP.name);
+    emit!(text, "  monitor-uri {HEALTH_PATH}");
     if stats {
-        emit!(
-            text,
-            "  http-request use-service prometheus-exporter if {{ path /metrics }}\n  stats uri /stats"
-        );
+        emit!(text, "  http-request use-service prometheus-exporter if {{ path /metrics }}");
+        emit!(text, "  stats uri /stats");
     }
 }

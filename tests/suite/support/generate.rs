@@ -46,6 +46,18 @@ pub fn annotations() -> impl Strategy<Value = Value> {
             {"svclb-policy/http-ports": "80"},
             {"svclb-policy/http-ports": "80", "svclb-policy/routes": "/a=a, *"}
         ])),
+        sometimes(json!([
+            {"svclb-policy/addresses": "192.0.2.111"},
+            {"svclb-policy/addresses": "192.0.2.112, 192.0.2.111"},
+            {"svclb-policy/addresses": "192.0.2.11, 2001:db8::5"},
+            {"svclb-policy/addresses": "198.51.100.9"}
+        ])),
+        sometimes(json!([
+            {},
+            {"svclb-policy/advertise": "lb.example"},
+            {"svclb-policy/advertise": "lb.example, 192.0.2.200"},
+            {"svclb-policy/udp-timeout": "53:60"}
+        ])),
     ])
 }
 
@@ -83,6 +95,7 @@ pub fn service() -> impl Strategy<Value = Value> {
             {"loadBalancerSourceRanges": ["198.51.100.0/24"]},
             {"loadBalancerSourceRanges": ["198.51.100.0/24", "2001:db8::/32", "10.0.0.0/8"]}
         ])),
+        sometimes(json!([{}, {"loadBalancerIP": "192.0.2.112"}])),
     ]);
     (ports, spec, annotations()).prop_map(|(ports, spec, annotations)| {
         json!({
@@ -102,6 +115,9 @@ pub fn settings() -> impl Strategy<Value = Value> {
             {"dataPlane": "klipper", "ipMode": "Proxy"}
         ])),
         sometimes(json!([{"harden": true}])),
+        sometimes(
+            json!([{"addressCidrs": ["192.0.2.0/24", "2001:db8::/32"]}, {"addressCidrs": ["192.0.2.111/32"]}]),
+        ),
         sometimes(json!([
             {"stats": true},
             {"enforceLocalTraffic": false},

@@ -2,8 +2,10 @@
 
 #![allow(dead_code, reason = "each test and benchmark uses a part")]
 
+pub mod command;
 pub mod faulty;
 pub mod generate;
+pub mod plans;
 pub mod pod;
 pub mod sockets;
 
@@ -16,6 +18,7 @@ use svclb_harness::host::{AdmissionResponse, Linked, Lookups, Module, NoAccess, 
 use svclb_harness::objects::Service;
 
 pub const K3S: &str = "k3s-cloud-controller-manager";
+pub const LOOKUP: &str = "svclb-policy/lookup";
 pub const RECORD: &str = "svclb-policy/original";
 
 pub fn path(relative: &str) -> PathBuf {
@@ -168,6 +171,11 @@ pub fn config<'a>(daemon_set: &'a Value, container: &str) -> &'a str {
         [format!("svclb-policy/config-{container}")]
     .as_str()
     .unwrap()
+}
+
+pub fn images(daemon_set: &Value) -> Vec<&str> {
+    let containers = pod_spec(daemon_set)["containers"].as_array().unwrap();
+    containers.iter().map(|it| it["image"].as_str().unwrap()).collect()
 }
 
 #[track_caller]

@@ -6,7 +6,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -18,6 +18,10 @@ use tempfile::TempDir;
 pub const NODE_IP: &str = "192.0.2.11";
 pub const POD_IP: &str = "10.42.0.5";
 pub const POD_IPV6: &str = "fd00:42::5";
+pub const CLIENT: &str = "198.51.100.2";
+pub const CLIENT_V6: &str = "2001:db8::2";
+pub const POD: &str = "10.42.0.5:80";
+pub const POD_V6: &str = "[fd00:42::5]:80";
 pub const DNS_IP: &str = "10.43.0.10";
 const INSIDE: &str = "SVCLB_TEST_NAMESPACE";
 
@@ -37,7 +41,10 @@ pub fn run(name: &str, arguments: &str) {
 /// Runs the calling test again in new network, mount and process namespaces, and `body` there.
 pub fn isolated(body: impl FnOnce()) {
     let name = std::thread::current().name().unwrap().to_owned();
-    if let Some(output) = reexecute(&["--exact", &name, "--nocapture"], body) {
+    if let Some(output) = reexecute(&["--exact", &name, "--nocapture"], || {
+        let _folder = set_up_network();
+        body();
+    }) {
         assert!(output.contains("1 passed"), "{output}");
     }
 }
@@ -45,7 +52,11 @@ pub fn isolated(body: impl FnOnce()) {
 /// Outside, gives the output of this program run inside with `arguments`. Inside, runs `body`.
 pub fn reexecute(arguments: &[&str], body: impl FnOnce()) -> Option<String> {
     if std::env::var_os(INSIDE).is_some() {
-        let _folder = set_up_network();
+        // nginx needs a /tmp of its own for its pid file. The project may be there, so load it first.
+        super::module();
+        run("mount", "-t tmpfs tmpfs /tmp");
+        // HAProxy goes back to its working directory by path, as a user who may not see the project.
+        std::env::set_current_dir("/").unwrap();
         body();
         return None;
     }
@@ -76,11 +87,6 @@ fn set_up_network() -> TempDir {
     for address in [POD_IPV6, "fd00:43::80", "2001:db8::2", "2001:db8::11", "2001:db8:bad::2"] {
         run("ip", &format!("address add {address}/128 dev lo nodad"));
     }
-    // nginx needs a /tmp of its own for its pid file. The project may be there, so load it first.
-    super::module();
-    run("mount", "-t tmpfs tmpfs /tmp");
-    // HAProxy goes back to its working directory by path, as a user who may not see the project.
-    std::env::set_current_dir("/").unwrap();
     let folder = shared_folder();
     let resolv_conf = folder.path().join("resolv.conf");
     fs::write(&resolv_conf, format!("nameserver {DNS_IP}\n")).unwrap();
@@ -104,16 +110,21 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
-/// Whether a socket of this namespace is bound to a port. It sends nothing there.
-pub fn is_bound(protocol: &str, port: u16) -> bool {
+/// The port of each socket of this namespace that waits for clients.
+pub fn listening(protocol: &str) -> Vec<u16> {
     let tables = ["", "6"]
         .map(|family| fs::read_to_string(format!("/proc/net/{protocol}{family}")).unwrap());
-    let mut sockets = tables
+    let sockets = tables
         .iter()
         .flat_map(|table| table.lines())
         .map(|line| line.split_whitespace().collect::<Vec<_>>());
-    let listening = if protocol == "tcp" { "0A" } else { "07" };
-    sockets.any(|socket| socket[1].ends_with(&format!(":{port:04X}")) && socket[3] == listening)
+    let state = if protocol == "tcp" { "0A" } else { "07" };
+    let port = |address: &str| u16::from_str_radix(&address[address.len() - 4..], 16).unwrap();
+    sockets.filter(|socket| socket[3] == state).map(|socket| port(socket[1])).collect()
+}
+
+pub fn is_bound(protocol: &str, port: u16) -> bool {
+    listening(protocol).contains(&port)
 }
 
 /// A running container.
@@ -128,6 +139,15 @@ impl Container {
         Self::start_on(daemon_set, name, NODE_IP)
     }
 
+    /// Each container that has a configuration.
+    pub fn start_all(daemon_set: &Value) -> Vec<Self> {
+        let containers = super::pod_spec(daemon_set)["containers"].as_array().unwrap().iter();
+        let proxies = containers.filter(|container| container["volumeMounts"].is_array());
+        proxies
+            .map(|container| Self::start(daemon_set, container["name"].as_str().unwrap()))
+            .collect()
+    }
+
     pub fn start_on(daemon_set: &Value, name: &str, node_ip: &str) -> Self {
         let template: PodTemplateSpec =
             serde_json::from_value(daemon_set["spec"]["template"].clone()).unwrap();
@@ -140,12 +160,14 @@ impl Container {
         let config = folder.path().join("config");
         fs::write(&config, file.text).unwrap();
 
-        let port_start = "net.ipv4.ip_unprivileged_port_start";
-        let mut sysctls =
-            spec.security_context.iter().flat_map(|context| context.sysctls.iter().flatten());
-        let value =
-            sysctls.find(|sysctl| sysctl.name == port_start).map_or("1024", |sysctl| &sysctl.value);
-        fs::write(format!("/proc/sys/{}", port_start.replace('.', "/")), value).unwrap();
+        let sysctls = || spec.security_context.iter().flat_map(|it| it.sysctls.iter().flatten());
+        for (name, default) in
+            [("ip_unprivileged_port_start", "1024"), ("ip_local_port_range", "32768 60999")]
+        {
+            let value =
+                sysctls().find(|it| it.name.ends_with(name)).map_or(default, |it| &it.value);
+            fs::write(format!("/proc/sys/net/ipv4/{name}"), value).unwrap();
+        }
 
         // What each image's entry point runs, and the signal that it is stopped with.
         let (mut command, stop_signal) = match file.path.as_str() {
@@ -180,8 +202,9 @@ impl Container {
         let (protocol, port) = name["lb-".len()..].split_once('-').unwrap();
         eventually("the proxy listens", || {
             assert!(running.is_running(), "{}", running.log("stderr"));
-            // The master forks its worker once every socket is bound.
-            is_bound(protocol, port.parse().unwrap()) && running.processes().len() > 1
+            let is_up = is_bound(protocol, port.parse().unwrap())
+                || running.log("stderr").contains("Paused");
+            is_up && running.processes().len() > 1
         });
         running
     }
@@ -210,6 +233,10 @@ impl Container {
             .collect()
     }
 
+    pub fn memory(&self) -> u64 {
+        self.processes().into_iter().map(anonymous_bytes).sum()
+    }
+
     /// A field of /proc/PID/status or smaps_rollup, for each process.
     pub fn proc_field(&self, file: &str, field: &str) -> Vec<String> {
         let value = |id: u32| {
@@ -236,6 +263,13 @@ impl Drop for Container {
     }
 }
 
+/// Shared pages count once, in equal parts.
+pub fn anonymous_bytes(process: u32) -> u64 {
+    let text = fs::read_to_string(format!("/proc/{process}/smaps_rollup")).unwrap();
+    let kilobytes = text.lines().find_map(|line| line.strip_prefix("Pss_Anon:")).unwrap();
+    kilobytes.trim().trim_end_matches(" kB").parse::<u64>().unwrap() * 1024
+}
+
 pub fn signal(name: &str, processes: &[u32]) {
     let ids: Vec<String> = processes.iter().map(u32::to_string).collect();
     Command::new("sh").args(["-c", &format!("kill -s {name} {}", ids.join(" "))]).status().unwrap();
@@ -260,7 +294,9 @@ fn unprivileged(user: u32, name: &str, arguments: &[&str]) -> Command {
 fn nginx() -> Command {
     // The image has the stream module built in; Debian's is loaded.
     let module = "/usr/lib/nginx/modules/ngx_stream_module.so";
-    let load =
-        if Path::new(module).exists() { format!("load_module {module};") } else { String::new() };
+    let build = Command::new(program("nginx")).arg("-V").output().unwrap().stderr;
+    let is_built_in =
+        String::from_utf8_lossy(&build).split_whitespace().any(|it| it == "--with-stream");
+    let load = if is_built_in { String::new() } else { format!("load_module {module};") };
     unprivileged(101, "nginx", &["-e", "stderr", "-g", &format!("{load} daemon off;"), "-c"])
 }

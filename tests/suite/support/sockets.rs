@@ -11,11 +11,11 @@ use std::time::Duration;
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
-use super::pod::{DNS_IP, eventually, is_bound, program, shared_folder, signal};
+use super::pod::{CLIENT, DNS_IP, eventually, is_bound, program, shared_folder, signal};
 
 /// The proxy binds every address of its namespace, as in a pod. Linux lets a backend share the
 /// port if both ask for that and have one owner, and then prefers the more exact address.
-fn bind(address: &str, kind: Type) -> Socket {
+pub fn bind(address: &str, kind: Type) -> Socket {
     let address: SocketAddr = address.parse().unwrap();
     let socket = Socket::new(Domain::for_address(address), kind, None).unwrap();
     socket.set_reuse_address(true).unwrap();
@@ -56,11 +56,16 @@ pub fn echo(address: &str) -> Backend {
 }
 
 pub fn udp_echo(address: &str) {
+    udp_repeat(address, 1);
+}
+
+/// Sends each datagram back so many times.
+pub fn udp_repeat(address: &str, times: usize) {
     let socket = UdpSocket::from(bind(address, Type::DGRAM));
     thread::spawn(move || {
         let mut buffer = vec![0; 65536];
         while let Ok((length, from)) = socket.recv_from(&mut buffer) {
-            socket.send_to(&buffer[..length], from).unwrap();
+            (0..times).for_each(|_| drop(socket.send_to(&buffer[..length], from)));
         }
     });
 }
@@ -130,6 +135,15 @@ pub fn exchange(from: &str, to: &str, bytes: &[u8]) -> Vec<u8> {
         });
     }
     answer
+}
+
+pub fn serves(from: &str, to: &str) -> bool {
+    exchange(from, to, b"hello") == b"hello"
+}
+
+/// All that the backend says, to a client that says nothing.
+pub fn listen_to(to: &str) -> String {
+    io::read_to_string(connect(CLIENT, to).unwrap()).unwrap()
 }
 
 pub fn round_trip(stream: &mut TcpStream) -> bool {

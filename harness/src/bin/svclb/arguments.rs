@@ -2,23 +2,26 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
-use svclb_harness::traffic::{ExtraAddress, KubeProxy, Nat};
+use svclb_harness::live::Access;
+use svclb_harness::traffic::{ExtraAddress, KubeProxy, Nat, Network};
 
-/// See what svclb-policy would do to a k3s or RKE2 cluster, before it does
+/// See what svclb-policy would do to a k3s or RKE2 cluster, then install it step by step
 #[derive(Parser)]
 #[command(
     name = "svclb",
     version,
     after_help = "\
 Examples:
-  kubectl get nodes,svc,ds,pods,endpointslices -A -o yaml | svclb plan -
+  svclb plan
+  svclb install --registry registry.example.com/policies
   svclb mutate --diff service.yaml
   helm template my-chart | svclb config -
 
-Exit status: 0 if all is well, 1 for a lost path, a denial in mutate or config, or a failed
-expectation, and 2 for bad input."
+Exit status: 0 if all is well, 1 for a lost path, a denial in mutate or config, a failed
+expectation or check, or an install that refused or backed out, and 2 for any other error."
 )]
 pub struct Arguments {
     /// The policy's settings, or a ClusterAdmissionPolicy that holds them
@@ -38,12 +41,30 @@ pub enum Command {
     /// Compare privileges, status and every way in, without the policy and with it
     #[command(after_help = "\
 Examples:
-  kubectl get nodes,svc,ds,pods,endpointslices -A -o yaml > cluster.yaml
+  svclb plan
+  kubectl get nodes,svc,ds,pods,endpointslices,networkpolicies -A -o yaml > cluster.yaml
   svclb plan cluster.yaml --settings deploy/policy.yaml
   svclb plan cluster.yaml --nat 203.0.113.11=192.0.2.11 --extra-address node1=192.0.2.111
 
 Exit status 1 means that a rightful path is lost.")]
     Plan(Plan),
+
+    /// Install or upgrade the policy, one Service at a time, and back out if a step fails
+    #[command(after_help = "\
+Examples:
+  svclb install --registry registry.example.com/policies
+  svclb install --registry registry.example.com/policies --settings settings.yaml --dry-run
+
+Without --settings, an upgrade keeps the installed ones. If it is cut short, run it again.
+Exit status 1 means that it refused, or backed out.")]
+    Install(Install),
+
+    /// Check that every pod and status is what the policy wants, and make real connections
+    #[command(after_help = "Exit status 1 means that something is broken.")]
+    Verify(Verify),
+
+    /// Give the DaemonSets back as k3s wrote them, then remove the policy
+    Uninstall(Change),
 
     /// Print Services and DaemonSets after admission. A Service brings its DaemonSet
     #[command(after_help = "Example:\n  svclb mutate --diff service.yaml")]
@@ -102,8 +123,64 @@ pub struct Input {
 
 #[derive(Args)]
 pub struct Plan {
+    /// YAML or JSON files, folders of them, or - for standard input [default: the live cluster]
+    #[arg(value_name = "FILE", value_hint = ValueHint::AnyPath, conflicts_with_all = ["kubeconfig", "context"])]
+    pub files: Vec<PathBuf>,
+    /// `wide` names every node and address; `json` has every path
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    pub output: PlanFormat,
     #[command(flatten)]
-    pub input: Input,
+    pub network: NetworkFlags,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+pub struct Install {
+    /// Where `make push` has published the policy
+    #[arg(long, value_name = "REGISTRY", value_parser = registry)]
+    pub registry: String,
+    /// Print the manifests and the remaining steps, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Go on although the plan loses a path
+    #[arg(long)]
+    pub allow_lost_paths: bool,
+    /// Do not pull the images first
+    #[arg(long)]
+    pub no_prepull: bool,
+    #[command(flatten)]
+    pub change: Change,
+    #[command(flatten)]
+    pub network: NetworkFlags,
+}
+
+#[derive(Args)]
+pub struct Change {
+    /// Do not ask first. Needed where there is no terminal
+    #[arg(short, long)]
+    pub yes: bool,
+    /// How long each wait may go without progress
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
+    pub timeout: Duration,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// `json` has the same findings
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    pub output: ReportFormat,
+    #[command(flatten)]
+    pub network: NetworkFlags,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "What the objects do not say")]
+pub struct NetworkFlags {
     /// kube-proxy's mode [default: what the Nodes were started with, else iptables]
     #[arg(long, value_name = "MODE")]
     pub kube_proxy: Option<KubeProxy>,
@@ -116,9 +193,28 @@ pub struct Plan {
     /// A floating, VPN or second address that a node holds
     #[arg(long, value_name = "NODE=IP")]
     pub extra_address: Vec<ExtraAddress>,
-    /// `wide` names every node and address; `json` has every path
-    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
-    pub output: PlanFormat,
+}
+
+impl From<NetworkFlags> for Network {
+    fn from(flags: NetworkFlags) -> Self {
+        let NetworkFlags { kube_proxy, client, nat, extra_address } = flags;
+        Self { kube_proxy, clients: client, nat, extra_addresses: extra_address }
+    }
+}
+
+fn registry(text: &str) -> Result<String, &'static str> {
+    let bare = text.trim_start_matches("registry://");
+    let is_plain = bare.chars().all(|it| it.is_ascii_alphanumeric() || "._-:/[]".contains(it));
+    match is_plain && !bare.is_empty() && !bare.contains("//") {
+        true => Ok(bare.to_owned()),
+        false => Err("expected a registry and a path, such as registry.example.com/policies"),
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ReportFormat {
+    Text,
+    Json,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
 use serde_json::{Value, json};
 use svclb_harness::host::{Guest, Linked, Lookups, Module, NoAccess, Objects, Policy};
-use svclb_harness::input::{Invalid, Source, read_objects};
+use svclb_harness::input::{self, Invalid, Source, Unread, read_objects};
 use svclb_harness::plan::Plan;
 use svclb_harness::preview::{self, Preview};
 use svclb_harness::scenario::Scenario;
@@ -15,30 +15,28 @@ use svclb_harness::snapshot::Snapshot;
 use svclb_harness::traffic::Network;
 
 use crate::arguments::{self, Arguments, Command, Input, ObjectFormat, PlanFormat};
-use crate::output;
-
-/// Exit status 0 or 1.
-pub enum Verdict {
-    Fine,
-    Bad,
-}
-
-fn verdict(fine: bool) -> Verdict {
-    if fine { Verdict::Fine } else { Verdict::Bad }
-}
+use crate::verdict::{Verdict, verdict};
+use crate::{live, output};
 
 pub fn run(arguments: Arguments) -> Result<Verdict> {
     let guest: Arc<dyn Guest> = match &arguments.module {
         Some(path) => Arc::new(Module::load(path)?),
         None => Arc::new(Linked),
     };
-    let policy = match &arguments.settings {
-        Some(path) => Policy::new(Arc::clone(&guest), read_settings(path)?)
+    let given = arguments.settings.as_deref().map(Given::read).transpose()?;
+    let policy = match given.as_ref().zip(arguments.settings.as_ref()) {
+        Some((given, path)) => Policy::new(Arc::clone(&guest), given.settings.clone())
             .with_context(|| path.display().to_string())?,
         None => Policy::new(Arc::clone(&guest), json!({}))?,
     };
     match arguments.command {
-        Command::Plan(options) => plan(options, &policy),
+        Command::Plan(options) => plan(options, &policy, given.is_some()),
+        Command::Install(options) => {
+            let server = given.as_ref().and_then(|it| it.policy_server.as_deref());
+            live::install(options, &policy, given.is_some(), server)
+        }
+        Command::Verify(options) => live::verify(options, &policy),
+        Command::Uninstall(options) => live::uninstall(&options),
         Command::Mutate { input, diff, output } => mutate(&admit(&input, &policy)?, diff, output),
         Command::Config { input } => config(&admit(&input, &policy)?),
         Command::Review { request, cluster } => review(&request, &cluster, &policy),
@@ -57,27 +55,40 @@ pub fn run(arguments: Arguments) -> Result<Verdict> {
     }
 }
 
-fn read_settings(path: &Path) -> Result<Value> {
-    let document = Source::read(path)?.document()?;
-    let is_manifest =
-        document["kind"].as_str().is_some_and(|kind| kind.ends_with("AdmissionPolicy"));
-    Ok(if is_manifest { document["spec"]["settings"].clone() } else { document })
+/// What `--settings` names.
+struct Given {
+    settings: Value,
+    policy_server: Option<String>,
 }
 
-fn plan(options: arguments::Plan, policy: &Policy) -> Result<Verdict> {
-    let network = Network {
-        kube_proxy: options.kube_proxy,
-        clients: options.client,
-        nat: options.nat,
-        extra_addresses: options.extra_address,
-    };
-    let spinner = output::spinner("Reading")?;
-    let snapshot = Snapshot::new(read_objects(&options.input.files)?, policy.namespace());
-    let plan = Plan::new(&snapshot, policy, &network, &mut |stage, steps| {
-        if steps % 1000 == 0 {
-            spinner.set_message(format!("{stage}: {steps} steps"));
+impl Given {
+    fn read(path: &Path) -> Result<Self> {
+        let document = Source::read(path)?.document()?;
+        if !document["kind"].as_str().is_some_and(|kind| kind.ends_with("AdmissionPolicy")) {
+            return Ok(Self { settings: document, policy_server: None });
         }
-    })?;
+        let spec = &document["spec"];
+        Ok(Self {
+            settings: spec["settings"].clone(),
+            policy_server: spec["policyServer"].as_str().map(String::from),
+        })
+    }
+}
+
+fn plan(options: arguments::Plan, policy: &Policy, has_settings: bool) -> Result<Verdict> {
+    let network = Network::from(options.network);
+    let spinner = output::spinner("Reading")?;
+    let plan = if options.files.is_empty() {
+        live::plan(&options.access, policy, has_settings, &network)?
+    } else {
+        let (manifests, skipped) = input::read(&options.files)?;
+        let snapshot = Snapshot::of(manifests, skipped, policy.namespace());
+        Plan::new(&snapshot, policy, &network, &mut |stage, steps| {
+            if steps % 1000 == 0 {
+                spinner.set_message(format!("{stage}: {steps} steps"));
+            }
+        })?
+    };
     spinner.finish_and_clear();
     match options.output {
         PlanFormat::Text => output::page(&plan.report(4))?,
@@ -89,8 +100,11 @@ fn plan(options: arguments::Plan, policy: &Policy) -> Result<Verdict> {
 
 /// Warnings and refusals go to standard error.
 fn admit(input: &Input, policy: &Policy) -> Result<Vec<Preview>> {
-    let previews =
-        preview::admit(&Snapshot::new(read_objects(&input.files)?, policy.namespace()), policy)?;
+    let (objects, skipped) = input::read(&input.files)?;
+    for Unread { file, line, cause, remedy } in &skipped.services {
+        output::complain("warning", format_args!("{file}, line {line}: {cause}: {remedy}"));
+    }
+    let previews = preview::admit(&Snapshot::new(objects, policy.namespace()), policy)?;
     for Preview { title, warnings, after, .. } in &previews {
         warnings
             .iter()

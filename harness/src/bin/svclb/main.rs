@@ -2,18 +2,21 @@
 
 mod arguments;
 mod commands;
+mod live;
 mod output;
+mod verdict;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use self::arguments::Arguments;
+use self::verdict::Verdict;
 
 fn main() -> ExitCode {
     match commands::run(Arguments::parse()) {
-        Ok(commands::Verdict::Fine) => ExitCode::SUCCESS,
-        Ok(commands::Verdict::Bad) => ExitCode::from(1),
+        Ok(Verdict::Fine) => ExitCode::SUCCESS,
+        Ok(Verdict::Bad) => ExitCode::from(1),
         Err(error) => {
             output::complain("error", format_args!("{error:#}"));
             ExitCode::from(2)

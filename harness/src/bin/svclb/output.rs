@@ -24,6 +24,11 @@ pub fn page(page: &Page) -> Result<()> {
     write(anstream::stdout(), &page.to_string())
 }
 
+/// The same on standard error, beside output that is meant for a program.
+pub fn aside(page: &Page) -> Result<()> {
+    write(anstream::stderr(), &page.to_string())
+}
+
 pub fn text(text: &str) -> Result<()> {
     write(std::io::stdout(), &printable(text))
 }
@@ -78,7 +83,7 @@ pub fn complain(kind: &str, message: impl Display) {
         format_args!("{kind}: {message}"),
     );
     // There is nowhere left to report a failure to.
-    write(anstream::stderr(), &line.to_string()).ok();
+    aside(&line).ok();
 }
 
 /// Shows only on a terminal, and clears itself when it is dropped.

@@ -130,6 +130,7 @@ fn pod_spec(spec: &mut Value) {
         ("containers.readinessProbe.httpGet", &http_get),
         ("containers.livenessProbe", &probe),
         ("containers.livenessProbe.httpGet", &http_get),
+        ("containers.startupProbe", &probe),
         ("volumes.downwardAPI", &json!({"defaultMode": 0o644})),
         ("volumes.downwardAPI.items.fieldRef", &field_ref),
     ] {

@@ -1,5 +1,5 @@
-//! Which requests reach the policy. This is read from the ClusterAdmissionPolicy that users
-//! install, match condition included, so the model and the cluster cannot differ.
+//! Which requests reach the policy. This is read from the ClusterAdmissionPolicies that users
+//! install, match conditions included, so the model and the cluster cannot differ.
 
 use std::sync::{Arc, LazyLock};
 
@@ -7,18 +7,19 @@ use anyhow::{Result, anyhow};
 use cel::{Context, Env, Program};
 use k8s_openapi::api::admissionregistration::v1::{MatchCondition, RuleWithOperations};
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
-/// A ClusterAdmissionPolicy, as far as the API server sees it.
+use crate::deploy;
+
+/// The policy's ClusterAdmissionPolicies, as far as the API server sees them.
 pub struct Registration {
-    spec: Spec,
+    webhooks: Vec<Webhook>,
     environment: Arc<Env>,
-    conditions: Vec<Program>,
 }
 
-#[derive(Deserialize)]
-struct Manifest {
+struct Webhook {
     spec: Spec,
+    conditions: Vec<Program>,
 }
 
 #[derive(Deserialize)]
@@ -31,22 +32,34 @@ struct Spec {
 }
 
 impl Registration {
-    /// The one in `deploy/policy.yaml`.
+    /// What `kubectl apply -k deploy` makes.
     pub fn deployed() -> &'static Self {
-        static DEPLOYED: LazyLock<Registration> = LazyLock::new(|| {
-            Registration::parse(svclb_policy::MANIFEST).expect("the tests read deploy/policy.yaml")
-        });
+        static DEPLOYED: LazyLock<Registration> =
+            LazyLock::new(|| Registration::of(&deploy::policies(&json!({}))));
         &DEPLOYED
     }
 
-    fn parse(yaml: &str) -> Result<Self> {
-        let Manifest { spec } = serde_saphyr::from_str(yaml)?;
+    /// `deploy/policy.yaml` by itself.
+    pub fn single() -> &'static Self {
+        static SINGLE: LazyLock<Registration> =
+            LazyLock::new(|| Registration::of(&[deploy::single()]));
+        &SINGLE
+    }
+
+    fn of(policies: &[Value]) -> Self {
         let environment = Arc::new(Env::stdlib());
         let compile = |condition: &MatchCondition| {
             environment.compile(&condition.expression).map_err(|error| anyhow!("{error}"))
         };
-        let conditions = spec.match_conditions.iter().map(compile).collect::<Result<_>>()?;
-        Ok(Self { spec, environment, conditions })
+        let webhook = |policy: &Value| -> Result<Webhook> {
+            let spec = Spec::deserialize(&policy["spec"])?;
+            Ok(Webhook {
+                conditions: spec.match_conditions.iter().map(compile).collect::<Result<_>>()?,
+                spec,
+            })
+        };
+        let webhooks = policies.iter().map(webhook).collect::<Result<_>>();
+        Self { webhooks: webhooks.expect("the tests read deploy/"), environment }
     }
 
     /// Whether the API server would send this AdmissionRequest to the policy. A condition that
@@ -57,37 +70,58 @@ impl Registration {
 
     /// As [`Self::matches`], but a condition that cannot be evaluated is an error.
     pub fn evaluate(&self, request: &Value) -> Result<bool> {
-        if !self.spec.rules.iter().any(|rule| covers(rule, request)) {
-            return Ok(false);
-        }
-        let is_object = |key: &str| key == "object" || key == "oldObject";
-        let header: serde_json::Map<_, _> = request
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(key, _)| !is_object(key))
-            .map(|(key, value)| (key.clone(), value.clone()))
-            .collect();
-        let mut context = Context::with_env(Arc::clone(&self.environment));
-        context.add_variable("request", header)?;
-        context.add_variable("object", &request["object"])?;
-        context.add_variable("oldObject", &request["oldObject"])?;
-        for condition in &self.conditions {
-            if condition.execute(&context).map_err(|error| anyhow!("{error}"))? != true.into() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        self.any_takes(request, |_| true)
     }
 
-    /// Whether an outage of policy-server refuses writes.
+    /// Whether an outage of policy-server refuses this request.
+    pub fn waits_for_the_policy(&self, request: &Value) -> bool {
+        self.any_takes(request, Webhook::fails_closed).unwrap_or(true)
+    }
+
+    /// Whether an outage of policy-server refuses any writes.
     pub fn fails_closed(&self) -> bool {
-        self.spec.failure_policy == "Fail"
+        self.webhooks.iter().any(Webhook::fails_closed)
     }
 
     /// Whether the policy may look up this kind.
     pub fn grants(&self, kind: &str) -> bool {
-        self.spec.context_aware_resources.iter().any(|resource| resource["kind"] == kind)
+        self.webhooks
+            .iter()
+            .all(|it| it.spec.context_aware_resources.iter().any(|it| it["kind"] == kind))
+    }
+
+    fn any_takes(&self, request: &Value, counts: fn(&Webhook) -> bool) -> Result<bool> {
+        let is_candidate =
+            |it: &&Webhook| counts(it) && it.spec.rules.iter().any(|rule| covers(rule, request));
+        let context = self.context(request)?;
+        for webhook in self.webhooks.iter().filter(is_candidate) {
+            let holds = |all: bool, condition: &Program| -> Result<bool> {
+                Ok(all
+                    && condition.execute(&context).map_err(|error| anyhow!("{error}"))?
+                        == true.into())
+            };
+            if webhook.conditions.iter().try_fold(true, holds)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn context(&self, request: &Value) -> Result<Context<'static, 'static>> {
+        let fields = request.as_object().into_iter().flatten();
+        let header = fields.filter(|(key, _)| !["object", "oldObject"].contains(&key.as_str()));
+        let header: Map<_, _> = header.map(|(key, value)| (key.clone(), value.clone())).collect();
+        let mut context = Context::with_env(Arc::clone(&self.environment));
+        context.add_variable("request", header)?;
+        context.add_variable("object", &request["object"])?;
+        context.add_variable("oldObject", &request["oldObject"])?;
+        Ok(context)
+    }
+}
+
+impl Webhook {
+    fn fails_closed(&self) -> bool {
+        self.spec.failure_policy == "Fail"
     }
 }
 

@@ -1,5 +1,5 @@
-//! Reads what a proxy would do out of its configuration. It knows only the directives that decide
-//! where traffic goes; the tests run the real programs on the rest.
+//! What a proxy would do. Its readers know only the directives that decide where traffic goes; the
+//! tests run the real programs on the rest.
 
 use std::net::SocketAddr;
 
@@ -32,6 +32,8 @@ pub struct Listener {
     pub checks_node: bool,
     /// Where it forwards to: an address or a name, and a port.
     pub upstream: String,
+    /// Whether it passes the client's address on in a header, or answers by itself.
+    pub tells_address: bool,
 }
 
 /// An HTTP route.
@@ -51,80 +53,24 @@ impl Route {
     }
 }
 
-fn port_of(address: &str) -> Option<u16> {
-    address.rsplit_once(':')?.1.parse().ok()
+impl Proxy {
+    /// As much of it as concerns one port.
+    pub(super) fn on_port(&self, port: u16) -> Option<Self> {
+        let listeners: Vec<Listener> =
+            self.listeners.iter().filter(|it| it.port == port).cloned().collect();
+        let Self { node_check_port, health_port, .. } = *self;
+        (!listeners.is_empty()).then(|| Self {
+            listeners,
+            node_check_port,
+            health_port,
+            routes: self.routes.clone(),
+        })
+    }
 }
 
 impl Listener {
-    fn bind(&mut self, address: &str) {
-        if let Ok(address) = address.parse::<SocketAddr>() {
-            (self.ipv6, self.port) = (address.is_ipv6(), address.port());
-        }
-    }
-}
-
-impl Proxy {
-    pub(super) fn from_haproxy(text: &str) -> Self {
-        let mut proxy = Self::default();
-        let (mut section, mut ranges, mut prefix) = ("", Vec::new(), "/");
-        for line in text.lines() {
-            let words: Vec<&str> = line.split_whitespace().collect();
-            if !line.starts_with(' ') && !words.is_empty() {
-                (section, ranges, prefix) = (words[0], Vec::new(), "/");
-                proxy.listeners.extend((section == "listen").then(Listener::default));
-            }
-            match (section, &words[..], proxy.listeners.last_mut()) {
-                ("listen", ["bind", address, ..], Some(listener)) => listener.bind(address),
-                ("listen", ["acl", "allowed", "src", listed @ ..], _) => {
-                    ranges.extend(listed.iter().filter_map(|it| it.parse::<IpNet>().ok()))
-                }
-                ("listen", ["tcp-request", "connection", "reject", "if", ..], Some(listener)) => {
-                    listener.checks_node = true
-                }
-                ("listen", ["tcp-request", "connection", "reject", ..], Some(listener)) => {
-                    listener.allowed = Some(ranges.clone())
-                }
-                ("listen", ["server", _, upstream, ..], Some(listener)) => {
-                    listener.upstream = (*upstream).into()
-                }
-                ("frontend", ["bind", address], _) => proxy.health_port = port_of(address),
-                ("backend", ["server", "node", address, ..], _) => {
-                    proxy.node_check_port = port_of(address)
-                }
-                ("backend", ["http-request", "set-header", "X-Forwarded-Prefix", path], _) => {
-                    prefix = path
-                }
-                ("backend", ["server-template", _, _, target, ..], _) => {
-                    proxy
-                        .routes
-                        .push(Route { prefix: prefix.into(), target: Some((*target).into()) });
-                }
-                ("backend", ["http-request", "set-dst", _], _) => {
-                    proxy.routes.push(Route { prefix: "*".into(), target: None })
-                }
-                _ => {}
-            }
-        }
-        proxy
-    }
-
-    pub(super) fn from_nginx(text: &str) -> Self {
-        let (mut proxy, mut ranges) = (Self::default(), Vec::new());
-        for line in text.lines() {
-            let words: Vec<&str> = line.trim_end_matches(';').split_whitespace().collect();
-            match (&words[..], proxy.listeners.last_mut()) {
-                (["server", "{"], _) => proxy.listeners.push(Listener::default()),
-                (["listen", address, "udp"], Some(listener)) => listener.bind(address),
-                (["allow", range], _) => ranges.extend(range.parse::<IpNet>()),
-                (["deny", "all"], Some(listener)) => {
-                    listener.allowed = Some(std::mem::take(&mut ranges))
-                }
-                (["proxy_pass", upstream], Some(listener)) => {
-                    listener.upstream = (*upstream).into()
-                }
-                _ => {}
-            }
-        }
-        proxy
+    pub(super) fn at(address: &str) -> Option<Self> {
+        let address: SocketAddr = address.parse().ok()?;
+        Some(Self { ipv6: address.is_ipv6(), port: address.port(), ..Self::default() })
     }
 }

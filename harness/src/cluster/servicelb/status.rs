@@ -24,6 +24,7 @@ impl Cluster {
         let mut object = service.json.clone();
         object["status"]["loadBalancer"] = json!({"ingress": ingress});
         self.api.write_service_status(&self.flavor().distribution.user(), object)?;
+        self.check_unreviewed_status(&service);
 
         let Some(stored) =
             self.store().services.get(key).filter(|stored| stored.ingress() != service.ingress())
@@ -32,11 +33,14 @@ impl Cluster {
         };
         match stored.ingress().first() {
             None => self.event(key, "UnAvailableLoadBalancer", "no node is available"),
-            Some(first) => {
-                let addresses =
-                    some_of(stored.ingress().iter().filter_map(|entry| entry.ip.as_ref()), 4);
-                let mode =
-                    first.ip_mode.as_ref().map(|mode| format!(" ({mode})")).unwrap_or_default();
+            Some(_) => {
+                let addresses = some_of(stored.listed(), 4);
+                let mode = stored
+                    .ingress()
+                    .iter()
+                    .find_map(|entry| entry.ip_mode.as_ref())
+                    .map(|mode| format!(" ({mode})"))
+                    .unwrap_or_default();
                 self.event(key, "UpdatedLoadBalancer", addresses + &mode);
             }
         }

@@ -1,13 +1,14 @@
 //! Ports that HAProxy handles as HTTP: forwarding headers, redirects and routes.
 
-use super::{acl, family_name};
+use super::words::{acl, family_name};
 use crate::annotations::{Route, Routes};
-use crate::data_plane::proxy::{Listener, Text, emit};
+use crate::data_plane::proxy::listeners::Listeners;
+use crate::data_plane::proxy::text::{Text, emit};
 use crate::model::keyword::Keyword;
 use crate::model::net::{Family, Port};
 
 /// How many endpoints of a headless Service a route balances over.
-const MAX_ENDPOINTS: u32 = 32;
+const MAX_ENDPOINTS: usize = 32;
 
 /// A first segment that is one DNS label and perhaps a port.
 const SERVICE_SEGMENT: &str = "^/[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?(:[1-9][0-9]{0,4})?(/|\\z)";
@@ -21,38 +22,39 @@ pub enum Http<'a> {
 
 impl<'a> Http<'a> {
     /// `None` for a plain TCP port.
-    pub fn of(listener: &Listener<'a>) -> Option<Self> {
-        let choice = listener.inputs.choice;
-        match choice.https_redirect.iter().find(|(from, _)| *from == listener.port) {
+    pub fn of(listeners: &Listeners<'a>, port: Port) -> Option<Self> {
+        let choice = listeners.inputs.choice;
+        match choice.https_redirect.iter().find(|(from, _)| *from == port) {
             Some((_, to)) => Some(Self::Redirect(*to)),
-            None => {
-                choice.http_ports.contains(&listener.port).then_some(Self::Forward(&choice.routes))
-            }
+            None => choice.http_ports.contains(&port).then_some(Self::Forward(&choice.routes)),
         }
     }
 
-    pub fn resolves_names(self) -> bool {
-        matches!(self, Self::Forward(routes) if !routes.named.is_empty())
-    }
-
-    pub fn rules(self, text: &mut Text, listener: &Listener<'_>, family: Family) {
+    pub fn rules(self, text: &mut Text, listeners: &Listeners<'_>) {
+        emit!(text, "  mode http\n  option httplog\n  option dontlognull");
         match self {
             Self::Redirect(port) => redirect(text, port),
             Self::Forward(routes) => {
                 forwarding_headers(text);
-                choose_backend(text, listener, routes, family);
+                choose_backend(text, listeners, routes);
             }
         }
     }
+}
 
-    pub fn backends(self, text: &mut Text, listener: &Listener<'_>) {
-        let Self::Forward(routes) = self else { return };
-        for (index, route) in routes.named.iter().enumerate() {
-            route_backend(text, listener, index, route);
-        }
-        if routes.wildcard {
-            wildcard_backend(text, listener);
-        }
+/// How many health checks the routes may have under way.
+pub fn checks(listeners: &Listeners<'_>) -> usize {
+    listeners.inputs.choice.routes.named.len() * MAX_ENDPOINTS
+}
+
+/// All HTTP ports share these.
+pub fn route_backends(text: &mut Text, listeners: &Listeners<'_>) {
+    let routes = &listeners.inputs.choice.routes;
+    for (index, route) in routes.named.iter().enumerate() {
+        route_backend(text, listeners, index, route);
+    }
+    if routes.wildcard {
+        wildcard_backend(text, listeners);
     }
 }
 
@@ -75,8 +77,8 @@ fn backend_name(index: usize, route: &Route) -> String {
     format!("route{index}_{}", route.service)
 }
 
-/// Named prefixes first, then `*`, then the root. What is left goes to the section's own server.
-fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, family: Family) {
+/// Named prefixes first, then `*`, then the root. What is left goes to the Service's own pods.
+fn choose_backend(text: &mut Text, listeners: &Listeners<'_>, routes: &Routes) {
     let mut root = None;
     for (index, route) in routes.named.iter().enumerate() {
         let backend = backend_name(index, route);
@@ -90,24 +92,7 @@ fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, fam
         }
     }
     if routes.wildcard {
-        let suffix = listener.inputs.host_name("");
-        // An address of a family that `routeCidrs` lacks could only be refused.
-        let cidrs = &listener.inputs.settings.route_cidrs;
-        let mut covered = cidrs.iter().map(|cidr| Family::of(cidr.addr()));
-        let family = family_name(
-            covered.clone().find(|it| *it == family).or(covered.next()).unwrap_or(family),
-        );
-        emit!(
-            text,
-            "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} \
-             {{ path_reg '{SERVICE_SEGMENT}' }}"
-        );
-        emit!(
-            text,
-            "  http-request do-resolve(txn.address,per_request,{family}) \
-             var(txn.segment),field(1,:),concat({suffix}) if {{ var(txn.segment) -m found }}"
-        );
-        emit!(text, "  use_backend any_service if {{ var(txn.address) -m found }}");
+        resolve_first_segment(text, listeners);
     }
     if routes.named.iter().any(|route| route.prefix.path().is_some()) {
         emit!(text, "  use_backend %[var(txn.route)] if {{ var(txn.route) -m found }}");
@@ -117,14 +102,37 @@ fn choose_backend(text: &mut Text, listener: &Listener<'_>, routes: &Routes, fam
     }
 }
 
-/// Cluster DNS gives an ordinary Service's cluster IP and a headless one's endpoints, so one
-/// template serves both. `init-addr none` lets HAProxy start before the name exists.
-fn route_backend(text: &mut Text, listener: &Listener<'_>, index: usize, route: &Route) {
-    let inputs = listener.inputs;
-    let family = listener.paths.first().map_or("ipv4", |path| family_name(path.family));
+fn resolve_first_segment(text: &mut Text, listeners: &Listeners<'_>) {
     emit!(
         text,
-        "\nbackend {}\n  balance {}",
+        "  http-request set-var(txn.segment) path,field(2,/) if !{{ var(txn.route) -m found }} \
+         {{ path_reg '{SERVICE_SEGMENT}' }}"
+    );
+    let suffix = listeners.host_name("");
+    let covered =
+        || listeners.inputs.settings.route_cidrs.iter().map(|cidr| Family::of(cidr.addr()));
+    for client in listeners.paths.iter().map(|path| path.family) {
+        // An address of a family that `routeCidrs` lacks could only be refused.
+        let wanted = covered().find(|it| *it == client).or(covered().next()).unwrap_or(client);
+        emit!(
+            text,
+            "  http-request do-resolve(txn.address,per_request,{}) var(txn.segment),field(1,:),\
+             concat({suffix}) if {{ so_name {} }} {{ var(txn.segment) -m found }}",
+            family_name(wanted),
+            family_name(client)
+        );
+    }
+    emit!(text, "  use_backend any_service if {{ var(txn.address) -m found }}");
+}
+
+/// Cluster DNS gives an ordinary Service's cluster IP and a headless one's endpoints, so one
+/// template serves both. `init-addr none` lets HAProxy start before the name exists.
+fn route_backend(text: &mut Text, listeners: &Listeners<'_>, index: usize, route: &Route) {
+    let inputs = listeners.inputs;
+    let family = listeners.paths.first().map_or("ipv4", |path| family_name(path.family));
+    emit!(
+        text,
+        "\nbackend {} from common\n  mode http\n  balance {}",
         backend_name(index, route),
         inputs.choice.algorithm.as_str()
     );
@@ -137,17 +145,17 @@ fn route_backend(text: &mut Text, listener: &Listener<'_>, index: usize, route: 
         text,
         "  server-template endpoint {MAX_ENDPOINTS} {}:{} resolvers cluster resolve-prefer \
          {family} init-addr none check inter 2s fall 2 rise 1",
-        inputs.host_name(&route.service),
+        listeners.host_name(&route.service),
         route.port
     );
 }
 
-fn wildcard_backend(text: &mut Text, listener: &Listener<'_>) {
-    let cidrs = &listener.inputs.settings.route_cidrs;
+fn wildcard_backend(text: &mut Text, listeners: &Listeners<'_>) {
+    let cidrs = &listeners.inputs.settings.route_cidrs;
     // Most first segments name no Service, and each retry would hold such a request for a second.
     emit!(text, "\nresolvers per_request\n  parse-resolv-conf\n  accepted_payload_size 8192");
     emit!(text, "  resolve_retries 1\n  hold valid 2s");
-    emit!(text, "\nbackend any_service");
+    emit!(text, "\nbackend any_service from common\n  mode http");
     if cidrs.is_empty() {
         return emit!(text, "  http-request deny");
     }

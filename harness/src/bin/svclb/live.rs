@@ -1,0 +1,117 @@
+//! The commands that talk to a live cluster.
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anyhow::Result;
+use svclb_harness::host::Policy;
+use svclb_harness::live::{self, Access, Client, Install, Operator, Outcome, Session};
+use svclb_harness::plan::Plan;
+use svclb_harness::text::{Page, Tone};
+use svclb_harness::traffic::Network;
+
+use crate::arguments::{self, Change, ReportFormat};
+use crate::output;
+use crate::verdict::{Verdict, verdict};
+
+struct Terminal {
+    yes: bool,
+    print: fn(&Page) -> Result<()>,
+}
+
+impl Operator for Terminal {
+    fn show(&mut self, page: &Page) {
+        // A closed terminal must not stop a rollout halfway.
+        (self.print)(page).ok();
+    }
+
+    fn agrees(&mut self, question: &str) -> Result<bool, String> {
+        if self.yes {
+            return Ok(true);
+        }
+        if !io::stdin().is_terminal() {
+            return Err("there is no terminal to ask on: pass --yes".into());
+        }
+        eprint!("{question} [y/N] ");
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer).map_err(|error| error.to_string())?;
+        Ok(matches!(&*answer.trim().to_lowercase(), "y" | "yes"))
+    }
+}
+
+/// For a command that only reads.
+fn reading<T>(access: &Access, run: impl FnOnce(&mut Session<'_>) -> Result<T>) -> Result<T> {
+    let mut terminal = Terminal { yes: false, print: output::aside };
+    run(&mut Session::new(&mut Client::new(access)?, &mut terminal, Duration::ZERO))
+}
+
+fn changing(
+    change: &Change,
+    run: impl FnOnce(&mut Session<'_>) -> Result<Outcome>,
+) -> Result<Verdict> {
+    let (mut client, mut terminal) =
+        (Client::new(&change.access)?, Terminal { yes: change.yes, print: output::page });
+    let mut page = Page::default();
+    page.line(Tone::Plain, format_args!("The cluster is {}", client.server()));
+    terminal.show(&page);
+    Ok(conclude(run(&mut Session::new(&mut client, &mut terminal, change.timeout))?))
+}
+
+fn conclude(outcome: Outcome) -> Verdict {
+    match &outcome {
+        Outcome::Done => {}
+        Outcome::Refused(reason) => {
+            output::complain("refused", format_args!("{reason}. Nothing was changed."))
+        }
+        Outcome::BackedOut(reason) => {
+            output::complain("backed out", reason.lines().next().unwrap_or_default())
+        }
+    }
+    verdict(outcome == Outcome::Done)
+}
+
+pub fn plan(
+    access: &Access,
+    policy: &Policy,
+    has_settings: bool,
+    network: &Network,
+) -> Result<Plan> {
+    reading(access, |session| live::plan(session, policy, has_settings, network))
+}
+
+pub fn install(
+    options: arguments::Install,
+    policy: &Policy,
+    has_settings: bool,
+    policy_server: Option<&str>,
+) -> Result<Verdict> {
+    let install = Install {
+        registry: &options.registry,
+        policy,
+        has_settings,
+        policy_server,
+        network: &options.network.into(),
+        prepull: !options.no_prepull,
+        allow_lost_paths: options.allow_lost_paths,
+    };
+    if !options.dry_run {
+        return changing(&options.change, |session| install.run(session));
+    }
+    let (outcome, manifests) = reading(&options.change.access, |session| install.dry_run(session))?;
+    output::text(&manifests)?;
+    Ok(conclude(outcome))
+}
+
+pub fn verify(options: arguments::Verify, policy: &Policy) -> Result<Verdict> {
+    let network = options.network.into();
+    let verification = reading(&options.access, |session| live::verify(session, policy, &network))?;
+    match options.output {
+        ReportFormat::Text => output::page(&verification.report())?,
+        ReportFormat::Json => output::json(&verification)?,
+    }
+    Ok(verdict(verification.broken == 0))
+}
+
+pub fn uninstall(options: &Change) -> Result<Verdict> {
+    changing(options, live::uninstall)
+}

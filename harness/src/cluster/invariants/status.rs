@@ -1,0 +1,119 @@
+//! The invariants that concern a Service's status: 5, 9, and part of 7.
+
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1::LoadBalancerIngress;
+use serde_json::Value;
+
+use super::template::grants;
+use crate::cluster::kubelet::Program;
+use crate::cluster::{Admission, Cluster, NodeId, Pace, Pod, PodState, Refusal, Registration};
+use crate::objects::{Key, Service};
+
+fn address(entry: &LoadBalancerIngress) -> Option<IpAddr> {
+    entry.ip.as_ref()?.parse().ok()
+}
+
+fn is_proxy(entry: &LoadBalancerIngress) -> bool {
+    entry.ip_mode.as_deref() == Some("Proxy")
+}
+
+fn entries(object: &Value) -> impl Iterator<Item = &Value> {
+    object["status"]["loadBalancer"]["ingress"].as_array().into_iter().flatten()
+}
+
+impl Cluster {
+    fn node_of(&self, entry: &LoadBalancerIngress) -> Option<NodeId> {
+        let address = address(entry)?;
+        self.store()
+            .nodes
+            .iter()
+            .position(|it| it.internal.contains(&address) || it.external.contains(&address))
+    }
+
+    /// Invariant 5.
+    pub(in crate::cluster) fn check_ip_mode(&mut self, key: &Key) {
+        let Some(service) = self.store().services.get(key).filter(|_| self.pace == Pace::Stepwise)
+        else {
+            return;
+        };
+        let is_idle = |pod: &&Pod| {
+            let mut programs = pod.template.programs.iter().flatten();
+            pod.state == PodState::Ready && programs.any(|(_, program)| *program == Program::Idle)
+        };
+        // Only `advertise` lists a name, and that leaves every address of the nodes to the pod.
+        let hides_the_nodes =
+            !service.ingress().is_empty() && service.ingress().iter().all(|it| it.ip.is_none());
+        let leads_into = |node: &NodeId| {
+            let mut proxied = service.ingress().iter().filter(|entry| is_proxy(entry));
+            hides_the_nodes || proxied.any(|entry| self.node_of(entry).is_none_or(|it| it == *node))
+        };
+        let wrong =
+            self.pods_of(service).filter(is_idle).filter_map(|pod| pod.node).find(leads_into);
+        let check = wrong.map_or(Ok(()), |node| {
+            let node = &self.store().nodes[node].name;
+            Err(format!("the status leaves traffic to the pod on {node}, and that is idle"))
+        });
+        self.note(5, key, check);
+    }
+
+    /// Invariant 7: the policy adds no address to a status that it was not granted.
+    pub(super) fn check_listed(&mut self, key: &Key, given: &Value, patched: &Value) {
+        let Some(policy) = &self.api.policy else { return };
+        let added =
+            entries(patched).filter(|entry| entries(given).all(|it| it["ip"] != entry["ip"]));
+        let wrong = added
+            .filter_map(|entry| entry["ip"].as_str()?.parse().ok())
+            .find(|it| !grants(policy, *it));
+        self.note(
+            7,
+            key,
+            wrong.map_or(Ok(()), |it| Err(format!("it lists {it}, which is not in addressCidrs"))),
+        );
+    }
+
+    /// Invariant 9: an outage refuses only what would do harm.
+    pub(super) fn check_outage(&mut self, key: &Key, admission: &Admission) {
+        let request = &admission.request;
+        if request["kind"]["kind"] != "Service"
+            || std::ptr::eq(self.api.registration, Registration::single())
+        {
+            return;
+        }
+        if admission.result != Err(Refusal::Unavailable) {
+            if self.asks_for_a_status(&request["object"]) {
+                self.status_askers.insert(key.clone());
+            }
+        } else if request["subResource"] != "status" {
+            self.note(9, key, Err("the outage blocks a write to the Service".into()));
+        } else if !self.status_askers.contains(key) {
+            self.note(
+                9,
+                key,
+                Err("the outage blocks a status that the policy leaves as it is".into()),
+            );
+        }
+    }
+
+    fn asks_for_a_status(&self, service: &Value) -> bool {
+        let is_asking = |key: &String| {
+            key.strip_prefix("svclb-policy/")
+                .is_some_and(|key| !["data-plane", "udp-timeout"].contains(&key))
+        };
+        service["metadata"]["annotations"].as_object().is_some_and(|all| all.keys().any(is_asking))
+            || service["spec"]["loadBalancerIP"].is_string()
+            || self.api.policy.as_ref().is_some_and(|policy| policy.settings()["ipMode"] == "Proxy")
+    }
+
+    /// Invariant 9: and it lets nothing through that would. `old` is what a status write replaced.
+    pub(in crate::cluster) fn check_unreviewed_status(&mut self, old: &Service) {
+        let is_ours = |entry: &LoadBalancerIngress| is_proxy(entry) || entry.hostname.is_some();
+        if self.api.policy.is_some() && self.api.policy_down && old.ingress().iter().any(is_ours) {
+            self.note(
+                9,
+                &old.key(),
+                Err("the outage lets ServiceLB undo the policy's status".into()),
+            );
+        }
+    }
+}

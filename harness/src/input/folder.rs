@@ -1,0 +1,164 @@
+//! A folder of manifests, such as the root of a repository. It holds much else, so a file that
+//! cannot be read stops nothing. It is reported if it may hold something that matters.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use super::manifests::{FromManifest, Subject};
+use super::source::{Fault, Source, read_bytes};
+
+const MAX_DEPTH: usize = 32;
+
+/// What was passed over in folders.
+#[derive(Clone, Default)]
+pub struct Skipped {
+    /// Files with nothing in them that matters.
+    pub files: usize,
+    /// What may be LoadBalancer Services.
+    pub services: Vec<Unread>,
+    /// What may be objects of another kind that matters.
+    pub others: Vec<Unread>,
+}
+
+/// An object that could not be read.
+#[derive(Clone, Serialize)]
+pub struct Unread {
+    /// Its file.
+    pub file: String,
+    /// The line of the fault.
+    pub line: usize,
+    /// What is wrong there.
+    pub cause: String,
+    /// What to do about it.
+    pub remedy: &'static str,
+}
+
+/// Whether text still has a place for Helm, Jinja, Flux or envsubst to fill.
+pub fn is_template(text: &str) -> bool {
+    text.contains("{{") || text.contains("${")
+}
+
+/// Adds the objects that matter, and says whether there was any Kubernetes object at all.
+pub fn read<T: FromManifest>(
+    folder: &Path,
+    objects: &mut Vec<T>,
+    skipped: &mut Skipped,
+) -> Result<bool> {
+    let (mut files, mut any) = (Vec::new(), false);
+    find_files(folder, 0, &mut files)?;
+    for file in files {
+        let known = objects.len() + skipped.services.len() + skipped.others.len();
+        any |= read_file(&file, objects, skipped);
+        skipped.files +=
+            usize::from(known == objects.len() + skipped.services.len() + skipped.others.len());
+    }
+    Ok(any || !skipped.services.is_empty())
+}
+
+fn read_file<T: FromManifest>(path: &Path, objects: &mut Vec<T>, skipped: &mut Skipped) -> bool {
+    let name = path.display().to_string();
+    let unopened = |subject: Subject, line: usize, cause: String| Fault { subject, line, cause };
+    let bytes = match read_bytes(path) {
+        Ok(bytes) => bytes,
+        Err(error) => {
+            skipped.note(&name, "", unopened(Subject::Other, 1, error.root_cause().to_string()));
+            return false;
+        }
+    };
+    let source = match Source::decode(&name, bytes.clone()) {
+        Ok(source) => source,
+        Err((line, cause)) => {
+            let text = String::from_utf8_lossy(&bytes).replace('\0', "");
+            skipped.note(&name, "", unopened(guess(&text), line, cause.into()));
+            return false;
+        }
+    };
+    // The documents around a broken one are still good.
+    let whole = read_part(&source, objects, skipped);
+    whole.unwrap_or_else(|_| {
+        let mut any = false;
+        for part in source.documents() {
+            match read_part(&part, objects, skipped) {
+                Ok(found) => any |= found,
+                Err(fault) => {
+                    skipped.note(&name, part.text(), Fault { subject: guess(part.text()), ..fault })
+                }
+            }
+        }
+        any
+    })
+}
+
+/// The error is one of syntax.
+fn read_part<T: FromManifest>(
+    source: &Source,
+    objects: &mut Vec<T>,
+    skipped: &mut Skipped,
+) -> Result<bool, Fault> {
+    let (any, faults) = source.collect(objects)?;
+    for fault in faults {
+        let line = source.line(fault.line).to_owned();
+        skipped.note(source.name(), &(line + &fault.cause), fault);
+    }
+    Ok(any)
+}
+
+impl Skipped {
+    /// `text` is what surrounds the fault.
+    fn note(&mut self, file: &str, text: &str, fault: Fault) {
+        let remedy = match (text.contains("{{"), text.contains("${")) {
+            (true, _) => "render it first, as in: helm template CHART | svclb plan -",
+            (_, true) => "fill in its variables first, as in: flux envsubst < FILE | svclb plan -",
+            _ => {
+                "mend it or, if it is a patch, render it first: kubectl kustomize FOLDER | svclb plan -"
+            }
+        };
+        let unread = Unread { file: file.to_owned(), line: fault.line, cause: fault.cause, remedy };
+        match fault.subject {
+            Subject::Balancer => self.services.push(unread),
+            Subject::Other => self.others.push(unread),
+            Subject::Irrelevant => {}
+        }
+    }
+}
+
+/// What text that is neither YAML nor JSON was meant to be.
+fn guess(text: &str) -> Subject {
+    let is_word = |character: char| character.is_ascii_alphanumeric() || "._-".contains(character);
+    let words: Vec<&str> = text.split(|it| !is_word(it)).filter(|word| !word.is_empty()).collect();
+    let has = |key: &str, value: &str| {
+        words.windows(2).any(|it| it[0] == key && it[1].eq_ignore_ascii_case(value))
+    };
+    let open_type =
+        text.lines().any(|line| line.trim_start().starts_with("type:") && is_template(line));
+    if has("kind", "Service") && (open_type || words.contains(&"LoadBalancer")) {
+        Subject::Balancer
+    } else if ["Node", "DaemonSet", "NetworkPolicy"].iter().any(|kind| has("kind", kind)) {
+        Subject::Other
+    } else {
+        Subject::Irrelevant
+    }
+}
+
+fn find_files(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
+    ensure!(depth < MAX_DEPTH, "{}: folders nest more than {MAX_DEPTH} deep", folder.display());
+    let entries =
+        fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut entries: Vec<PathBuf> =
+        entries.with_context(|| format!("cannot read {}", folder.display()))?;
+    entries.sort();
+    for entry in entries {
+        let name = entry.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let is_manifest = [".yaml", ".yml", ".json"].iter().any(|it| name.ends_with(it));
+        match entry.is_dir() {
+            _ if name.starts_with('.') => {}
+            true => find_files(&entry, depth + 1, files)?,
+            false if is_manifest => files.push(entry),
+            false => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,209 @@
+//! A real cluster, through the `kube` crate. The steps are sequential, so this blocks.
+
+use std::io::{ErrorKind, Read};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use kube::api::{DeleteParams, ListParams, LogParams, Patch, PatchParams, PostParams};
+use kube::core::Request;
+use serde_json::Value;
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::timeout;
+
+use super::kubeconfig::Access;
+use super::site::{ApiError, Dialled, Kind, Reply, Site, Write};
+use crate::objects::Key;
+
+const PAGE: u32 = 500;
+const LOG_LINES: i64 = 10;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A proxy that turns a client away has accepted it first.
+const TIME_TO_CLOSE: Duration = Duration::from_millis(400);
+const DIALS_AT_ONCE: usize = 64;
+
+type Built = Result<http::Request<Vec<u8>>, kube::core::request::Error>;
+
+/// A connection to an API server.
+pub struct Client {
+    client: kube::Client,
+    runtime: Runtime,
+    server: String,
+    request_timeout: Duration,
+    /// Caught from the first write on, so that what was begun can be cleaned up.
+    signals: Vec<Signal>,
+}
+
+impl Client {
+    /// Reads the kubeconfig. Nothing is sent yet.
+    pub fn new(access: &Access) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let config = runtime.block_on(access.config())?;
+        let server = config.cluster_url.to_string();
+        let client = runtime.block_on(async { kube::Client::try_from(config) });
+        let client = client.with_context(|| format!("cannot make a client for {server}"))?;
+        Ok(Self {
+            client,
+            runtime,
+            server,
+            request_timeout: access.request_timeout,
+            signals: Vec::new(),
+        })
+    }
+
+    /// The API server's URL.
+    pub fn server(&self) -> &str {
+        &self.server
+    }
+
+    fn send(&self, request: Built) -> Result<String, ApiError> {
+        let request = request.map_err(|error| ApiError::Refused(error.to_string()))?;
+        let answer =
+            async { timeout(self.request_timeout, self.client.request_text(request)).await };
+        let unreachable =
+            |cause: String| ApiError::Unreachable(format!("{}: {cause}", self.server));
+        match self.runtime.block_on(answer) {
+            Ok(Ok(text)) => Ok(text),
+            Ok(Err(kube::Error::Api(status))) => Err(match status.code {
+                401 => {
+                    ApiError::Refused(format!("{} does not accept the credentials", self.server))
+                }
+                403 => ApiError::Forbidden(status.message),
+                404 => ApiError::NotFound,
+                429 | 500.. => ApiError::Unavailable(status.message),
+                _ => ApiError::Refused(status.message),
+            }),
+            Ok(Err(error)) => Err(unreachable(anyhow::Error::from(error).root_cause().to_string())),
+            Err(_) => Err(unreachable(format!(
+                "no answer in {}",
+                humantime::format_duration(self.request_timeout)
+            ))),
+        }
+    }
+
+    fn json(&self, request: Built) -> Result<Value, ApiError> {
+        serde_json::from_str(&self.send(request)?)
+            .map_err(|error| ApiError::Refused(format!("{} answers no JSON: {error}", self.server)))
+    }
+
+    fn catch_signals(&mut self) {
+        if self.signals.is_empty() {
+            let _inside = self.runtime.enter();
+            let kinds = [SignalKind::interrupt(), SignalKind::terminate()];
+            self.signals.extend(kinds.into_iter().filter_map(|kind| signal(kind).ok()));
+        }
+    }
+}
+
+fn resource(kind: Kind, namespace: &str) -> Request {
+    let (version, plural) = kind.resource();
+    let root = if version.contains('/') { "apis" } else { "api" };
+    let scope =
+        if namespace.is_empty() { String::new() } else { format!("/namespaces/{namespace}") };
+    Request::new(format!("/{root}/{version}{scope}/{plural}"))
+}
+
+impl Site for Client {
+    fn list(
+        &mut self,
+        kind: Kind,
+        namespace: &str,
+        selector: &str,
+        each: &mut dyn FnMut(Value),
+    ) -> Result<(), ApiError> {
+        let mut parameters = ListParams::default().limit(PAGE);
+        parameters.label_selector = Some(selector.to_owned()).filter(|it| !it.is_empty());
+        loop {
+            let mut page = self.json(resource(kind, namespace).list(&parameters))?;
+            if let Some(Value::Array(items)) = page.get_mut("items").map(Value::take) {
+                items.into_iter().filter(Value::is_object).for_each(|mut item| {
+                    // A list leaves these out of its items.
+                    item["apiVersion"] = kind.resource().0.into();
+                    item["kind"] = kind.to_string().into();
+                    each(item);
+                });
+            }
+            match page["metadata"]["continue"].as_str() {
+                None | Some("") => return Ok(()),
+                Some(token) => parameters.continue_token = Some(token.to_owned()),
+            }
+        }
+    }
+
+    fn write(&mut self, kind: Kind, key: &Key, write: Write<'_>) -> Result<Value, ApiError> {
+        let resource = resource(kind, &key.namespace);
+        let create = |object: &Value, dry_run: bool| {
+            resource.create(
+                &PostParams { dry_run, field_manager: None },
+                object.to_string().into_bytes(),
+            )
+        };
+        let request = match write {
+            Write::DryRun(object) => return self.json(create(object, true)),
+            Write::Create(object) => create(object, false),
+            Write::Patch(patch) => {
+                resource.patch(&key.name, &PatchParams::default(), &Patch::Merge(patch))
+            }
+            Write::Delete => resource.delete(&key.name, &DeleteParams::default()),
+        };
+        self.catch_signals();
+        self.json(request)
+    }
+
+    fn log(&mut self, pod: &Key, container: &str) -> Result<String, ApiError> {
+        let parameters = LogParams {
+            container: Some(container.to_owned()),
+            tail_lines: Some(LOG_LINES),
+            ..LogParams::default()
+        };
+        self.send(resource(Kind::Pod, &pod.namespace).logs(&pod.name, &parameters))
+    }
+
+    fn dial(&mut self, targets: &[SocketAddr]) -> Vec<Dialled> {
+        let at_once = |targets: &[SocketAddr]| {
+            thread::scope(|scope| {
+                let threads: Vec<_> = targets.iter().map(|it| scope.spawn(|| dial(*it))).collect();
+                threads
+                    .into_iter()
+                    .map(|it| it.join().expect("dialling does not panic"))
+                    .collect::<Vec<_>>()
+            })
+        };
+        targets.chunks(DIALS_AT_ONCE).flat_map(at_once).collect()
+    }
+
+    fn pause(&mut self) -> Result<(), ApiError> {
+        let caught = std::future::poll_fn(|context| {
+            let is_caught = self.signals.iter_mut().any(|it| it.poll_recv(context).is_ready());
+            if is_caught { std::task::Poll::Ready(()) } else { std::task::Poll::Pending }
+        });
+        match self.runtime.block_on(async { timeout(Duration::from_secs(1), caught).await }) {
+            Ok(()) => Err(ApiError::Interrupted),
+            Err(_) => Ok(()),
+        }
+    }
+}
+
+fn dial(target: SocketAddr) -> Dialled {
+    let reply = match TcpStream::connect_timeout(&target, CONNECT_TIMEOUT) {
+        Ok(mut stream) => match stream
+            .set_read_timeout(Some(TIME_TO_CLOSE))
+            .and_then(|()| stream.read(&mut [0]))
+        {
+            Ok(1..) => Reply::Answered,
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
+                Reply::Answered
+            }
+            _ => Reply::Refused,
+        },
+        Err(error) if error.kind() == ErrorKind::ConnectionRefused => Reply::Refused,
+        Err(_) => Reply::Silent,
+    };
+    // Connecting a UDP socket only looks up the route.
+    let route = UdpSocket::bind(if target.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });
+    let from = route.and_then(|socket| socket.connect(target).and_then(|()| socket.local_addr()));
+    Dialled { reply, from: from.ok().map(|address| address.ip()) }
+}

@@ -1,0 +1,126 @@
+//! Reads a live cluster into the model. It needs only read access, and not all of that.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+use super::policies::Installed;
+use super::session::Session;
+use super::site::{ApiError, Kind};
+use crate::host::Policy;
+use crate::input::{FromManifest, Skipped};
+use crate::objects::{Manifest, Object};
+use crate::plan::Plan;
+use crate::snapshot::Snapshot;
+use crate::traffic::Network;
+
+/// Each kind, and what is assumed if it may not be read.
+const KINDS: [(Kind, &str); 7] = [
+    (Kind::Service, ""),
+    (Kind::Node, "the nodes are those that the other objects show"),
+    (Kind::DaemonSet, "each is as ServiceLB would write it"),
+    (Kind::Pod, "no other pod holds a port"),
+    (Kind::EndpointSlice, "the endpoints are inferred"),
+    (Kind::NetworkPolicy, "none stands in the way"),
+    (Kind::Namespace, "each has only its name as a label"),
+];
+
+/// The objects of a cluster.
+#[derive(Clone)]
+pub(super) struct Inventory {
+    manifests: Vec<Manifest>,
+    pub assumptions: Vec<String>,
+}
+
+impl Inventory {
+    pub fn read(session: &mut Session<'_>) -> Result<Self> {
+        let mut inventory = Self { manifests: Vec::new(), assumptions: Vec::new() };
+        for (kind, assumption) in KINDS {
+            let plural = kind.resource().1;
+            // Reduced as they come, since a large cluster's pods take gigabytes as JSON.
+            let listed = session.request(|site| {
+                let mut kept = Vec::new();
+                site.list(kind, "", "", &mut |object| kept.extend(reduce(kind, object).transpose()))
+                    .map(|()| kept)
+            });
+            match listed {
+                Err(ApiError::Forbidden(_)) if kind != Kind::Service => {
+                    inventory
+                        .assumptions
+                        .push(format!("You may not list {plural}, so {assumption}."));
+                }
+                listed => {
+                    for manifest in listed.with_context(|| format!("cannot list {plural}"))? {
+                        inventory.manifests.push(manifest?);
+                    }
+                }
+            }
+        }
+        Ok(inventory)
+    }
+
+    /// The names of the nodes that are not Ready.
+    pub fn dead_nodes(&self) -> BTreeSet<String> {
+        let name = |manifest: &Manifest| match manifest {
+            Manifest::Object(Object::Node(node)) if node.not_ready => Some(node.name.clone()),
+            _ => None,
+        };
+        self.manifests.iter().filter_map(name).collect()
+    }
+
+    /// Installing rolls the pods past a dead node, as if it were not there.
+    pub fn without_dead_nodes(mut self) -> Self {
+        self.manifests
+            .retain(|it| !matches!(it, Manifest::Object(Object::Node(node)) if node.not_ready));
+        self
+    }
+
+    pub fn snapshot(self, policy: &Policy) -> Snapshot {
+        let mut snapshot = Snapshot::of(self.manifests, Skipped::default(), policy.namespace());
+        snapshot.assumptions.splice(0..0, self.assumptions);
+        snapshot
+    }
+}
+
+fn reduce(kind: Kind, mut object: Value) -> Result<Option<Manifest>> {
+    let name = object["metadata"]["name"].clone();
+    json_patch::merge(&mut object, &json!({"metadata": {"managedFields": null}}));
+    let is_other_service = kind == Kind::Service && object["spec"]["type"] != "LoadBalancer";
+    match Manifest::from_manifest(&kind.to_string(), object) {
+        Err(_) if is_other_service => Ok(None),
+        reduced => reduced.with_context(|| format!("cannot read {kind} {name}")),
+    }
+}
+
+/// Plans a live cluster. Unless `has_settings`, the installed policy's replace those of `policy`.
+pub fn plan(
+    session: &mut Session<'_>,
+    policy: &Policy,
+    has_settings: bool,
+    network: &Network,
+) -> Result<Plan> {
+    let mut inventory = Inventory::read(session)?;
+    let mut policy = policy.clone();
+    if !has_settings {
+        let assumption = match Installed::read(session) {
+            Ok(installed) => match installed.and_then(|it| it.settings()) {
+                Some(settings) => {
+                    policy = policy
+                        .with_settings(settings)
+                        .context("the installed policy's settings")?;
+                    "The settings are those of the installed policy (--settings)."
+                }
+                None => {
+                    "The policy is not installed, so the settings are the defaults (--settings)."
+                }
+            },
+            Err(error) if matches!(error.downcast_ref(), Some(ApiError::Forbidden(_))) => {
+                "You may not list clusteradmissionpolicies, so the settings are the defaults (--settings)."
+            }
+            Err(error) => return Err(error),
+        };
+        inventory.assumptions.push(assumption.into());
+    }
+    Plan::new(&inventory.snapshot(&policy), &policy, network, &mut |_, _| {})
+}

@@ -1,0 +1,115 @@
+//! The model's objects, as an API server would list them.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::cluster::{Cluster, Pod, PodState, Template};
+use crate::live::site::Kind;
+use crate::objects::{Endpoints, Key, Node, Service};
+
+/// Pods of one revision share their template.
+fn revision(template: &Arc<Template>) -> String {
+    format!("{:p}", Arc::as_ptr(template))
+}
+
+pub fn waiting(container: &str, reason: &str, message: &str) -> Value {
+    json!({"name": container, "state": {"waiting": {"reason": reason, "message": message}}})
+}
+
+fn ready(is_ready: bool) -> Value {
+    json!({"type": "Ready", "status": if is_ready { "True" } else { "False" }})
+}
+
+pub fn nodes(cluster: &Cluster, images: &[String]) -> Vec<Value> {
+    let node = |node: &Node| {
+        let internal = node.internal.iter().map(|it| json!({"type": "InternalIP", "address": it}));
+        let external = node.external.iter().map(|it| json!({"type": "ExternalIP", "address": it}));
+        json!({
+            "metadata": {"name": node.name, "labels": node.labels},
+            "spec": {"taints": node.taints},
+            "status": {
+                "addresses": internal.chain(external).collect::<Value>(),
+                "conditions": [ready(!node.not_ready)],
+                "images": [{"names": images}],
+            },
+        })
+    };
+    cluster.store().nodes.iter().map(node).collect()
+}
+
+pub fn pods(cluster: &Cluster) -> Vec<Value> {
+    let pod = |pod: &Pod| {
+        let node = pod.node.map(|node| &cluster.store().nodes[node].name);
+        let mut object = json!({
+            "metadata": {"namespace": pod.key.namespace, "name": pod.key.name, "labels": pod.template.labels},
+            "spec": pod.template.spec,
+            "status": {"conditions": [ready(pod.state == PodState::Ready)]},
+        });
+        object["metadata"]["labels"]["controller-revision-hash"] = revision(&pod.template).into();
+        if pod.state == PodState::Pending {
+            let term = json!({"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]});
+            let required = json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}});
+            object["spec"]["affinity"] = json!({"nodeAffinity": required});
+            object["status"]["conditions"][0]["reason"] = "Unschedulable".into();
+        } else {
+            object["spec"]["nodeName"] = json!(node);
+        }
+        if let (PodState::Failing(reason), Some(first)) =
+            (&pod.state, pod.template.spec.containers.first())
+        {
+            object["status"]["containerStatuses"] =
+                json!([waiting(&first.name, "CrashLoopBackOff", reason)]);
+        }
+        object
+    };
+    cluster.store().pods.values().map(pod).collect()
+}
+
+/// Until the cluster has settled, no controller has seen the last write.
+pub fn objects(cluster: &Cluster, kind: Kind, is_settled: bool) -> Vec<Value> {
+    let store = cluster.store();
+    let services = || store.services.values().map(|it| &**it);
+    match kind {
+        Kind::Service => services().map(|it| it.json.clone()).collect(),
+        Kind::ServiceAccount => {
+            vec![json!({"metadata": {"namespace": cluster.flavor().namespace, "name": "svclb"}})]
+        }
+        Kind::DaemonSet => {
+            services().filter_map(|it| daemon_set(cluster, it, is_settled)).collect()
+        }
+        Kind::ControllerRevision => {
+            services().filter_map(|it| controller_revision(cluster, it)).collect()
+        }
+        Kind::EndpointSlice => store.endpoints.iter().map(endpoint_slice).collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn daemon_set(cluster: &Cluster, service: &Service, is_settled: bool) -> Option<Value> {
+    let mut object =
+        cluster.store().daemon_sets.get(&cluster.daemon_set_key(service))?.json.clone();
+    let is_live = |pod: &&Pod| pod.node.is_some_and(|it| !cluster.store().nodes[it].not_ready);
+    let ready = cluster.pods_of(service).filter(|pod| pod.state == PodState::Ready).count();
+    object["status"] = json!({
+        "observedGeneration": object["metadata"]["generation"].as_i64().filter(|_| is_settled),
+        "desiredNumberScheduled": cluster.pods_of(service).filter(is_live).count(),
+        "numberAvailable": ready,
+        "numberReady": ready,
+    });
+    Some(object)
+}
+
+fn controller_revision(cluster: &Cluster, service: &Service) -> Option<Value> {
+    let key = cluster.daemon_set_key(service);
+    let labels = json!({"app": key.name, "controller-revision-hash": revision(cluster.template_of(service)?)});
+    Some(
+        json!({"metadata": {"namespace": key.namespace, "name": key.name, "labels": labels}, "revision": 1}),
+    )
+}
+
+fn endpoint_slice((service, endpoints): (&Key, &Endpoints)) -> Value {
+    let labels = json!({"kubernetes.io/service-name": service.name});
+    let endpoints: Value = endpoints.nodes.iter().map(|node| json!({"nodeName": node})).collect();
+    json!({"metadata": {"namespace": service.namespace, "labels": labels}, "endpoints": endpoints})
+}

@@ -1,0 +1,148 @@
+//! What the steps need of a cluster.
+
+use std::fmt::{self, Display};
+use std::net::{IpAddr, SocketAddr};
+
+use serde_json::Value;
+
+use crate::objects::Key;
+
+/// A cluster, as seen from where `svclb` runs.
+pub trait Site {
+    /// Hands over each object whose labels match. An empty `namespace` is all of them.
+    fn list(
+        &mut self,
+        kind: Kind,
+        namespace: &str,
+        selector: &str,
+        each: &mut dyn FnMut(Value),
+    ) -> Result<(), ApiError>;
+
+    /// Gives the object as the API server leaves it.
+    fn write(&mut self, kind: Kind, key: &Key, write: Write<'_>) -> Result<Value, ApiError>;
+
+    /// The last lines of a container's log.
+    fn log(&mut self, pod: &Key, container: &str) -> Result<String, ApiError>;
+
+    /// Opens a TCP connection to each target, and sends nothing.
+    fn dial(&mut self, targets: &[SocketAddr]) -> Vec<Dialled>;
+
+    /// Lets a second pass. This is the steps' only clock, and where they learn of Ctrl-C.
+    fn pause(&mut self) -> Result<(), ApiError>;
+}
+
+/// The kinds that the steps read or write.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[expect(missing_docs, reason = "Kubernetes' and Kubewarden's own words")]
+#[non_exhaustive]
+pub enum Kind {
+    Node,
+    Namespace,
+    Service,
+    ServiceAccount,
+    Pod,
+    DaemonSet,
+    ControllerRevision,
+    EndpointSlice,
+    NetworkPolicy,
+    ClusterAdmissionPolicy,
+}
+
+impl Kind {
+    /// Its `apiVersion`, and its name in a URL.
+    pub fn resource(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Node => ("v1", "nodes"),
+            Self::Namespace => ("v1", "namespaces"),
+            Self::Service => ("v1", "services"),
+            Self::ServiceAccount => ("v1", "serviceaccounts"),
+            Self::Pod => ("v1", "pods"),
+            Self::DaemonSet => ("apps/v1", "daemonsets"),
+            Self::ControllerRevision => ("apps/v1", "controllerrevisions"),
+            Self::EndpointSlice => ("discovery.k8s.io/v1", "endpointslices"),
+            Self::NetworkPolicy => ("networking.k8s.io/v1", "networkpolicies"),
+            Self::ClusterAdmissionPolicy => {
+                ("policies.kubewarden.io/v1", "clusteradmissionpolicies")
+            }
+        }
+    }
+}
+
+impl Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+/// A write to one object.
+#[derive(Clone, Copy)]
+pub enum Write<'a> {
+    /// Creates it.
+    Create(&'a Value),
+    /// Takes it through admission, and stores nothing.
+    DryRun(&'a Value),
+    /// A JSON merge patch. Admission sees even an empty one.
+    Patch(&'a Value),
+    /// Deletes it.
+    Delete,
+}
+
+/// Why a request failed.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum ApiError {
+    /// There is no such object, or no such kind.
+    NotFound,
+    /// The user may not do this.
+    Forbidden(String),
+    /// The API server said no for another reason.
+    Refused(String),
+    /// It failed in a way that may pass, as when a webhook is down.
+    Unavailable(String),
+    /// No answer came.
+    Unreachable(String),
+    /// The user pressed Ctrl-C.
+    Interrupted,
+}
+
+impl ApiError {
+    /// Whether this error leaves no way, or no wish, to put anything back.
+    pub(super) fn ends_the_run(error: &anyhow::Error) -> bool {
+        matches!(error.downcast_ref(), Some(Self::Unreachable(_) | Self::Interrupted))
+    }
+}
+
+impl Display for ApiError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotFound => f.write_str("not found"),
+            Self::Forbidden(text) | Self::Refused(text) | Self::Unavailable(text) => {
+                f.write_str(text)
+            }
+            Self::Unreachable(text) => write!(f, "the API server cannot be reached: {text}"),
+            Self::Interrupted => f.write_str("interrupted"),
+        }
+    }
+}
+
+impl std::error::Error for ApiError {}
+
+/// What came of opening a connection.
+#[derive(Clone, Copy, Debug)]
+pub struct Dialled {
+    /// What the far end did.
+    pub reply: Reply,
+    /// This machine's address on the way there.
+    pub from: Option<IpAddr>,
+}
+
+/// What the far end of a connection did.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reply {
+    /// It accepted, and then spoke or waited.
+    Answered,
+    /// It refused, or closed at once without a word.
+    Refused,
+    /// Nothing came back, or there is no route.
+    Silent,
+}

@@ -1,0 +1,86 @@
+//! What `svclb verify` found. This is also its JSON output.
+
+use serde::Serialize;
+
+use crate::objects::Key;
+use crate::text::{Page, Tone, count};
+
+/// All that was checked.
+#[derive(Default, Serialize)]
+pub struct Verification {
+    /// How many findings are broken.
+    pub broken: usize,
+    /// The policy's first, then each Service's.
+    pub findings: Vec<Finding>,
+}
+
+/// The result of one check.
+#[derive(Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// How it went.
+    pub level: Level,
+    /// `None` for the cluster as a whole.
+    pub service: Option<Key>,
+    /// `policy`, `lookups`, `pods`, `status` or `traffic`.
+    pub check: &'static str,
+    /// The details.
+    pub message: String,
+}
+
+/// How a check went.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Level {
+    /// It is as it should be.
+    Fine,
+    /// It could not be told from here, or was not tried.
+    Unknown,
+    /// It is not.
+    Broken,
+}
+
+impl Verification {
+    pub(super) fn note(
+        &mut self,
+        level: Level,
+        service: Option<&Key>,
+        check: &'static str,
+        message: impl Into<String>,
+    ) {
+        self.broken += usize::from(level == Level::Broken);
+        let at = self.findings.partition_point(|it| it.service.as_ref() <= service);
+        self.findings.insert(
+            at,
+            Finding { level, service: service.cloned(), check, message: message.into() },
+        );
+    }
+
+    /// The report for people.
+    pub fn report(&self) -> Page {
+        let mut page = Page::default();
+        let unknown = self.findings.iter().filter(|it| it.level == Level::Unknown).count();
+        match (self.broken, unknown) {
+            (0, 0) => page.line(Tone::Good, "All is as the policy wants it."),
+            (0, _) => page.line(
+                Tone::Good,
+                format_args!("Nothing is broken. Not checked: {}.", count(unknown, "thing")),
+            ),
+            (broken, _) => page.line(Tone::Bad, format_args!("{} failed.", count(broken, "check"))),
+        }
+        for findings in self.findings.chunk_by(|a, b| a.service == b.service) {
+            page.section(findings[0].service.as_ref().map_or("The cluster".into(), Key::to_string));
+            for Finding { level, check, message, .. } in findings {
+                let (tone, word) = match level {
+                    Level::Fine => (Tone::Plain, "fine"),
+                    Level::Unknown => (Tone::Warning, "unknown"),
+                    Level::Broken => (Tone::Bad, "BROKEN"),
+                };
+                format!("  {word:9}{check}: {message}")
+                    .split('\n')
+                    .for_each(|line| page.line(tone, line));
+            }
+        }
+        page
+    }
+}

@@ -1,0 +1,130 @@
+//! Real TCP connections, against what the model says of each.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
+
+use super::findings::{Level, Verification};
+use crate::live::connections::dialable;
+use crate::live::session::Session;
+use crate::live::site::{Dialled, Reply};
+use crate::objects::{Protocol, Service};
+use crate::plan::{Plan, ServicePlan};
+use crate::snapshot::Snapshot;
+use crate::text::{count, some_of};
+
+/// One connection.
+struct Attempt {
+    target: SocketAddr,
+    should_serve: bool,
+    dialled: Dialled,
+}
+
+pub fn check(
+    session: &mut Session<'_>,
+    plan: &Plan,
+    snapshot: &Snapshot,
+    verification: &mut Verification,
+) {
+    let mut all = Vec::new();
+    for service in &plan.services {
+        let Some(stored) = snapshot.service(&service.service) else { continue };
+        let wanted = targets(plan, service, stored);
+        let dialled = session.site.dial(&Vec::from_iter(wanted.keys().copied()));
+        let attempts = wanted.into_iter().zip(dialled);
+        let attempt = |((target, should_serve), dialled)| Attempt { target, should_serve, dialled };
+        all.push((stored, attempts.map(attempt).collect::<Vec<_>>()));
+    }
+    // Any reply at all, for any Service, shows that an address can be reached from here.
+    let replied = all
+        .iter()
+        .flat_map(|(_, attempts)| attempts)
+        .filter(|it| it.dialled.reply != Reply::Silent);
+    let reachable: BTreeSet<IpAddr> = replied.map(|it| it.target.ip()).collect();
+    for (service, attempts) in &all {
+        report(service, attempts, &reachable, verification);
+    }
+}
+
+/// Where the Service listens, and whether it should serve there. The same port of another
+/// address is somebody else's.
+fn targets(plan: &Plan, service: &ServicePlan, stored: &Service) -> BTreeMap<SocketAddr, bool> {
+    let own = &service.after.addresses;
+    let mut targets = BTreeMap::new();
+    for (target, path) in dialable(plan, &service.service) {
+        if own.is_empty() || own.contains(&path.address) || path.after.is_served() {
+            *targets.entry(target).or_default() |= path.after.is_served();
+        }
+    }
+    // The model has no path to an address that no node is known to hold.
+    let listed = |address: &&IpAddr| stored.listed().any(|it| it.parse() == Ok(**address));
+
+    for address in own.iter().filter(listed) {
+        for (port, _) in stored.ports().filter(|(port, _)| port.protocol == Protocol::Tcp) {
+            targets.entry(SocketAddr::new(*address, port.port)).or_insert(service.has_endpoints);
+        }
+    }
+    targets
+}
+
+/// A level, and the words in front of the targets.
+fn judge(
+    service: &Service,
+    attempt: &Attempt,
+    reachable: &BTreeSet<IpAddr>,
+) -> (Level, &'static str) {
+    let ranges = service.pod_source_ranges().unwrap_or_default();
+    let is_allowed = |from: IpAddr| {
+        ranges.is_empty() || ranges.iter().any(|it| it.contains(&from) || it.prefix_len() == 0)
+    };
+    match (attempt.should_serve, attempt.dialled.reply) {
+        (true, Reply::Answered) => (Level::Fine, "served"),
+        (false, Reply::Answered) => (
+            Level::Unknown,
+            "answered, though the model says that the Service does not serve there",
+        ),
+        _ if !reachable.contains(&attempt.target.ip()) => {
+            (Level::Unknown, "cannot be reached from here")
+        }
+        (false, _) => (Level::Fine, "rightly not served"),
+        _ if !attempt.dialled.from.is_none_or(is_allowed) => {
+            (Level::Unknown, "this machine is outside the source ranges")
+        }
+        (true, Reply::Refused) => (Level::Broken, "refused"),
+        (true, Reply::Silent) => {
+            (Level::Broken, "no answer, though other ports of the address reply")
+        }
+    }
+}
+
+fn report(
+    service: &Service,
+    attempts: &[Attempt],
+    reachable: &BTreeSet<IpAddr>,
+    verification: &mut Verification,
+) {
+    let key = service.key();
+    let mut groups: BTreeMap<&str, (Level, Vec<SocketAddr>)> = BTreeMap::new();
+    for attempt in attempts {
+        let (level, words) = judge(service, attempt, reachable);
+        groups.entry(words).or_insert((level, Vec::new())).1.push(attempt.target);
+    }
+    for (words, (level, targets)) in groups {
+        let most = if level == Level::Broken { usize::MAX } else { 4 };
+        verification.note(
+            level,
+            Some(&key),
+            "traffic",
+            format!("{words}: {}", some_of(targets, most)),
+        );
+    }
+    let others: Vec<_> =
+        service.ports().map(|(port, _)| port).filter(|it| it.protocol != Protocol::Tcp).collect();
+    if !others.is_empty() {
+        let message = format!(
+            "{} not tried, since only TCP can be without sending data: {}",
+            count(others.len(), "port"),
+            some_of(&others, 4)
+        );
+        verification.note(Level::Unknown, Some(&key), "traffic", message);
+    }
+}

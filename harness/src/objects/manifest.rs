@@ -1,0 +1,121 @@
+//! From a manifest to what the model keeps of it.
+
+use k8s_openapi::api::apps::v1::DaemonSet;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use serde_json::Value;
+
+use super::endpoints::Endpoints;
+use super::key::{Key, Labels};
+use super::network_policy::NetworkPolicy;
+use super::node::Node;
+use super::pod::Pod;
+use super::service::Service;
+use super::typed::Typed;
+use super::validation;
+use crate::input::{FromManifest, Invalid, is_template, typed};
+
+/// An object that matters to the model.
+#[derive(Clone)]
+#[expect(missing_docs, reason = "each holds the kind that it names")]
+pub enum Object {
+    Node(Box<Node>),
+    Service(Box<Service>),
+    DaemonSet(Box<Typed<DaemonSet>>),
+    Pod(Box<Pod>),
+    /// An EndpointSlice, by its Service.
+    Endpoints(Key, Endpoints),
+}
+
+impl FromManifest for Object {
+    fn from_manifest(kind: &str, mut json: Value) -> Result<Option<Self>, Invalid> {
+        tidy_metadata(&mut json)?;
+        if kind != "EndpointSlice" && json["metadata"]["name"].is_null() {
+            // Such an object is a Helm hook or the like, and is not in the cluster yet.
+            let generated = json["metadata"]["generateName"].is_string();
+            return if generated && kind != "Service" {
+                Ok(None)
+            } else {
+                Err(Invalid::new("metadata.name", "expected a name"))
+            };
+        }
+        Ok(match kind {
+            "Node" => Some(Self::Node(Box::new(Node::new(typed(&json)?)?))),
+            "Service" => {
+                let service = Service::new(json)?;
+                validation::service(&service)?;
+                Some(Self::Service(Box::new(service)))
+            }
+            "DaemonSet" => Some(Self::DaemonSet(Box::new(Typed::new(json)?))),
+            "Pod" => Pod::new(typed(&json)?).map(|pod| Self::Pod(Box::new(pod))),
+            _ => Endpoints::of_slice(&typed(&json)?)
+                .map(|(service, endpoints)| Self::Endpoints(service, endpoints)),
+        })
+    }
+}
+
+/// An [`Object`], or one that matters only to NetworkPolicies.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Manifest {
+    /// One of the kinds that the reconcile loop works on.
+    Object(Object),
+    /// A NetworkPolicy.
+    NetworkPolicy(Box<NetworkPolicy>),
+    /// A Namespace's name and labels.
+    Namespace(String, Labels),
+}
+
+impl FromManifest for Manifest {
+    const MORE_KINDS: &[(&str, &str)] =
+        &[("NetworkPolicy", "networking.k8s.io"), ("Namespace", "")];
+
+    fn from_manifest(kind: &str, mut json: Value) -> Result<Option<Self>, Invalid> {
+        Ok(match kind {
+            "NetworkPolicy" => {
+                tidy_metadata(&mut json)?;
+                Some(Self::NetworkPolicy(Box::new(NetworkPolicy::new(typed(&json)?))))
+            }
+            "Namespace" => {
+                tidy_metadata(&mut json)?;
+                let metadata = typed::<ObjectMeta>(&json["metadata"]).ok();
+                metadata
+                    .and_then(|it| Some(Self::Namespace(it.name?, it.labels.unwrap_or_default())))
+            }
+            _ => Object::from_manifest(kind, json)?.map(Self::Object),
+        })
+    }
+}
+
+/// Reads labels and annotations as they are in repositories, where the model can do without them.
+fn tidy_metadata(json: &mut Value) -> Result<(), Invalid> {
+    for name in ["labels", "annotations"] {
+        let path = format!("/metadata/{name}");
+        let Some(Value::Object(map)) = json.pointer_mut(&path) else { continue };
+        // A template leaves `key:` where a value is unset, and Go reads that as an empty string.
+        map.values_mut().filter(|value| value.is_null()).for_each(|value| *value = "".into());
+        let is_open = |value: &Value| value.as_str().is_some_and(is_template);
+        if let Some((key, value)) =
+            map.iter().find(|(key, value)| shapes_the_plan(key) && is_open(value))
+        {
+            let invalid = Invalid::at(
+                &["metadata", name, key],
+                format!("{key} is {value}, which is not filled in"),
+            );
+            return Err(invalid);
+        }
+        let is_odd = |text: &str| !text.is_ascii() || is_template(text);
+        map.retain(|key, value| {
+            !(is_odd(key) || (name == "labels" && value.as_str().is_some_and(is_odd)))
+        });
+    }
+    Ok(())
+}
+
+/// What the policy stores is left out: its configurations have variables of their own.
+fn shapes_the_plan(key: &str) -> bool {
+    (key.starts_with("svclb-policy/")
+        && !key.starts_with("svclb-policy/config-")
+        && key != "svclb-policy/original")
+        || key.starts_with("svccontroller.")
+        || key.ends_with("/load-balancer-source-ranges")
+}

@@ -1,0 +1,41 @@
+//! What a plan took for granted about the network.
+
+use super::types::Path;
+use super::worlds::Worlds;
+use crate::text::some_of;
+use crate::traffic::{KubeProxy, Via};
+
+pub fn of(worlds: &Worlds<'_>, paths: &[Path]) -> Vec<String> {
+    let (network, store) = (worlds.network, worlds.before.store());
+    let has_ranges =
+        worlds.balancers.iter().any(|it| it.pod_source_ranges().is_ok_and(|it| !it.is_empty()));
+    let has_nat = paths.iter().any(|path| {
+        path.via == Via::Nat && network.nat.iter().all(|nat| nat.outside != path.address)
+    });
+    let kube_proxy = network.known_kube_proxy(store);
+    let rewritten = format!(
+        "\"Before\" is klipper-lb, although the policy already runs on {}.",
+        some_of(&worlds.rewritten, 5)
+    );
+    let all = [
+        (kube_proxy.is_none(), "kube-proxy is in iptables mode (--kube-proxy)."),
+        (
+            kube_proxy == Some(KubeProxy::Ipvs),
+            "Nothing was measured for ipvs: its paths are reasoned, not checked.",
+        ),
+        (
+            has_ranges && network.clients.is_empty(),
+            "The client is inside each Service's source ranges (--client).",
+        ),
+        (
+            has_nat,
+            "A node's ExternalIP reaches its InternalIP through NAT (--extra-address, if the node holds it).",
+        ),
+        (
+            !worlds.before.flavor().has_ip_mode,
+            "Kubernetes is older than 1.30, and so has no ipMode.",
+        ),
+        (!worlds.rewritten.is_empty(), &rewritten),
+    ];
+    all.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()).collect()
+}

@@ -1,0 +1,77 @@
+//! `addresses` and `advertise`: where a Service listens, and what its status says.
+
+use std::net::IpAddr;
+
+use super::context::Context;
+use super::list::entries;
+use crate::model::address::{Ingress, unfit};
+use crate::model::net::Family;
+use crate::model::quoted::Quoted;
+
+const MAX_ENTRIES: usize = 16;
+/// Each is an entry in the pod spec, which must stay well below etcd's limit for one object.
+const MAX_ADDRESSES_TIMES_PORTS: usize = 4096;
+
+/// `192.0.2.111, 2001:db8::5`
+pub fn addresses(value: &str) -> Result<Vec<Ingress>, String> {
+    list(value, "IP addresses such as 192.0.2.111, 2001:db8::5", |it| it.address().is_some())
+}
+
+/// `git.example.com, 203.0.113.7`
+pub fn advertise(value: &str) -> Result<Vec<Ingress>, String> {
+    let expected = "lower-case host names and IP addresses, such as git.example.com, 203.0.113.7";
+    list(value, expected, |_| true)
+}
+
+fn list(value: &str, expected: &str, fits: fn(&Ingress) -> bool) -> Result<Vec<Ingress>, String> {
+    let mut all = Vec::new();
+    for text in entries(value) {
+        let entry = Ingress::parse(text).filter(fits);
+        let entry = entry.ok_or_else(|| format!("found {}, expected {expected}", Quoted(text)))?;
+        if !all.contains(&entry) {
+            all.push(entry);
+        }
+        if all.len() > MAX_ENTRIES {
+            return Err(format!("expected at most {MAX_ENTRIES} entries"));
+        }
+    }
+    if all.is_empty() { Err(format!("expected {expected}")) } else { Ok(all) }
+}
+
+/// Leaves out the addresses that this Service may not have. The error names the first of them.
+///
+/// The others hold, or narrowing the grant would open the Service on every address.
+pub fn keep_allowed(entries: &mut Vec<Ingress>, context: &Context<'_>) -> Result<(), String> {
+    let mut verdict = Ok(());
+    entries.retain(|entry| {
+        let checked = entry.address().map_or(Ok(()), |address| check(address, context));
+        let keep = checked.is_ok();
+        if verdict.is_ok() {
+            verdict = checked;
+        }
+        keep
+    });
+    verdict
+}
+
+pub fn check(address: IpAddr, context: &Context<'_>) -> Result<(), String> {
+    let family = Family::of(address);
+    if let Some(what) = unfit(address) {
+        Err(format!("{address} is {what}, which no Service may have"))
+    } else if !context.settings.grants_address(address) {
+        Err(format!("{address} is outside the policy's addressCidrs"))
+    } else if !context.families.is_empty() && !context.families.contains(&family) {
+        Err(format!("{address} is {}, which is not among the Service's ipFamilies", family.name()))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn check_size(addresses: usize, context: &Context<'_>) -> Result<(), String> {
+    match addresses * context.ports.len() {
+        ..=MAX_ADDRESSES_TIMES_PORTS => Ok(()),
+        found => Err(format!(
+            "addresses times ports are {found}: expected at most {MAX_ADDRESSES_TIMES_PORTS}"
+        )),
+    }
+}

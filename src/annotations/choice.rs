@@ -1,0 +1,246 @@
+//! The annotations together, held to the settings and to their Service.
+
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+
+use super::addresses;
+use super::context::Context;
+use super::ports::ProxyProtocol;
+use super::routes::Routes;
+use super::syntax::{Algorithm, Annotation, Key};
+use crate::model::address::Ingress;
+use crate::model::keyword::Keyword;
+use crate::model::names::{IpMode, PREFIX};
+use crate::model::net::{Port, Protocol};
+use crate::model::pod::DataPlane;
+use crate::model::quoted::Quoted;
+use crate::model::service::Annotations;
+use crate::settings::Settings;
+
+/// An annotation that is invalid, and so is ignored or denied.
+pub struct Problem {
+    pub key: String,
+    pub value: String,
+    reason: String,
+}
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = self.key.escape_default();
+        write!(f, "annotation {PREFIX}{key} is {}: {}", Quoted(&self.value), self.reason)
+    }
+}
+
+impl Problem {
+    fn new(key: &str, value: &str, reason: String) -> Self {
+        Self { key: key.to_owned(), value: value.to_owned(), reason }
+    }
+
+    pub fn ignored(&self) -> String {
+        format!("ignored: {self}")
+    }
+}
+
+/// What the settings and the valid annotations together ask for one Service.
+pub struct Choice {
+    pub data_plane: DataPlane,
+    pub ip_mode: IpMode,
+    /// Where it listens: IP addresses, or none for every address of the nodes.
+    pub addresses: Vec<Ingress>,
+    /// What its status lists instead.
+    pub advertise: Vec<Ingress>,
+    pub udp_timeout: Vec<(Port, u32)>,
+    /// Whether an annotation needs all traffic to pass through the proxy.
+    needs_proxy: bool,
+    pub proxy_protocol: Vec<(Port, ProxyProtocol)>,
+    pub http_ports: Vec<Port>,
+    pub https_redirect: Vec<(Port, Port)>,
+    pub routes: Routes,
+    pub algorithm: Algorithm,
+}
+
+impl Choice {
+    /// An invalid annotation is left out and reported, and the others hold.
+    pub fn resolve(annotations: &Annotations, context: &Context<'_>) -> (Self, Vec<Problem>) {
+        let mut choice = Self {
+            data_plane: context.settings.data_plane,
+            ip_mode: context.settings.ip_mode,
+            addresses: Vec::new(),
+            advertise: Vec::new(),
+            udp_timeout: Vec::new(),
+            needs_proxy: false,
+            proxy_protocol: Vec::new(),
+            http_ports: Vec::new(),
+            https_redirect: Vec::new(),
+            routes: Routes::default(),
+            algorithm: Algorithm::RoundRobin,
+        };
+        let mut problems = Vec::new();
+        for &known in Key::ALL {
+            if let Some((key, value)) = annotations.get_key_value(known.as_str())
+                && let Err(reason) =
+                    Annotation::parse(known, value).and_then(|it| choice.take(it, context))
+            {
+                problems.push(Problem::new(key, value, reason));
+            }
+        }
+        for (key, value) in annotations {
+            if let Err(expected) = Key::parse(key) {
+                problems.push(Problem::new(key, value, format!("unknown key, {expected}")));
+            }
+        }
+        if !annotations.contains_key(Key::Addresses.as_str()) {
+            // Any other is ignored without a word, as k3s ignores it.
+            let granted = |address: &IpAddr| addresses::check(*address, context).is_ok();
+            choice.addresses.extend(context.load_balancer_ip.filter(granted).map(Ingress::Address));
+        }
+        (choice, problems)
+    }
+
+    /// Whether the status keeps kube-proxy from taking any of the Service's traffic.
+    pub fn enters_the_pod(&self) -> bool {
+        let hides_an_address = self.addresses.is_empty()
+            || self.addresses.iter().any(|it| !self.advertise.contains(it));
+        self.ip_mode == IpMode::Proxy || (!self.advertise.is_empty() && hides_an_address)
+    }
+
+    /// Whether the status is not what ServiceLB and the API server would make it.
+    pub fn changes_the_status(&self) -> bool {
+        self.ip_mode == IpMode::Proxy || !self.addresses.is_empty() || !self.advertise.is_empty()
+    }
+
+    /// Whether a TCP port tells its backend the client's address, or has no use for a backend.
+    pub fn tells_the_address(&self, port: Port) -> bool {
+        self.http_ports.contains(&port)
+            || self.proxy_protocol.iter().any(|(it, _)| *it == port)
+            || self.https_redirect.iter().any(|(it, _)| *it == port)
+    }
+
+    /// Whether a backend is told the client's address, and so could be lied to.
+    pub fn sends_headers(&self) -> bool {
+        !self.proxy_protocol.is_empty() || !self.http_ports.is_empty()
+    }
+
+    fn take(&mut self, annotation: Annotation, context: &Context<'_>) -> Result<(), String> {
+        match annotation {
+            Annotation::DataPlane(data_plane) => {
+                self.take_data_plane(data_plane, context.settings)?
+            }
+            Annotation::IpMode(ip_mode) => self.take_ip_mode(ip_mode)?,
+            Annotation::Addresses(entries) => {
+                addresses::check_size(entries.len(), context)?;
+                self.addresses = entries;
+                addresses::keep_allowed(&mut self.addresses, context)?;
+            }
+            Annotation::Advertise(_) if self.data_plane == DataPlane::Reserve => {
+                return Err(
+                    "it sends all traffic to the pod, and the reserve data plane forwards none"
+                        .into(),
+                );
+            }
+            Annotation::Advertise(entries) => {
+                self.advertise = entries;
+                addresses::keep_allowed(&mut self.advertise, context)?;
+            }
+            Annotation::UdpTimeout(ports) => {
+                self.check_data_plane()?;
+                context.require_ports(Protocol::Udp, &mut ports.iter().map(|(port, _)| *port))?;
+                self.udp_timeout = ports;
+            }
+            Annotation::ProxyProtocol(ports) => {
+                self.require_proxy(ports.iter().map(|(port, _)| *port), context)?;
+                self.proxy_protocol = ports;
+            }
+            Annotation::HttpPorts(ports) => {
+                self.require_proxy(ports.iter().copied(), context)?;
+                self.http_ports = ports;
+            }
+            Annotation::HttpsRedirect(ports) => {
+                self.require_proxy(ports.iter().map(|(port, _)| *port), context)?;
+                self.https_redirect = ports;
+            }
+            Annotation::Routes(routes) => {
+                self.check_routes_allowed(context)?;
+                self.routes = routes;
+            }
+            Annotation::Algorithm(algorithm) => {
+                self.require_proxy([], context)?;
+                self.algorithm = algorithm;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_data_plane(
+        &mut self,
+        data_plane: DataPlane,
+        settings: &Settings,
+    ) -> Result<(), String> {
+        if !settings.allowed_data_planes.contains(&data_plane) {
+            let allowed = DataPlane::join(&settings.allowed_data_planes);
+            return Err(format!("the policy's allowedDataPlanes are [{allowed}]"));
+        }
+        self.data_plane = data_plane;
+        if data_plane == DataPlane::Reserve {
+            self.ip_mode = IpMode::Vip;
+        }
+        Ok(())
+    }
+
+    fn take_ip_mode(&mut self, ip_mode: IpMode) -> Result<(), String> {
+        match ip_mode {
+            IpMode::Proxy if self.data_plane == DataPlane::Reserve => {
+                Err("the reserve data plane forwards nothing, so only VIP is allowed".into())
+            }
+            IpMode::Vip if self.needs_proxy => {
+                Err("another annotation needs all traffic to pass through the proxy, so only \
+                     Proxy is allowed"
+                    .into())
+            }
+            _ => {
+                self.ip_mode = ip_mode;
+                Ok(())
+            }
+        }
+    }
+
+    fn require_proxy(
+        &mut self,
+        ports: impl IntoIterator<Item = Port>,
+        context: &Context<'_>,
+    ) -> Result<(), String> {
+        self.check_data_plane()?;
+        context.require_ports(Protocol::Tcp, &mut ports.into_iter())?;
+        self.needs_proxy = true;
+        self.ip_mode = IpMode::Proxy;
+        Ok(())
+    }
+
+    fn check_data_plane(&self) -> Result<(), String> {
+        match self.data_plane {
+            DataPlane::Proxy => Ok(()),
+            other => Err(format!(
+                "it needs the proxy data plane, and this Service has {}",
+                other.as_str()
+            )),
+        }
+    }
+
+    fn check_routes_allowed(&self, context: &Context<'_>) -> Result<(), String> {
+        if !context.settings.grants_routes(context.namespace) {
+            return Err(format!(
+                "routes send traffic from {}, past network policies, so they are allowed only in \
+                 the policy's routeNamespaces, and {} is not among them",
+                context.settings.namespace,
+                Quoted(context.namespace)
+            ));
+        }
+        self.check_data_plane()?;
+        if self.http_ports.is_empty() {
+            return Err(format!(
+                "routes apply to HTTP ports: name at least one in {PREFIX}http-ports"
+            ));
+        }
+        Ok(())
+    }
+}

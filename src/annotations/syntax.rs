@@ -1,0 +1,74 @@
+//! Each annotation by itself.
+
+use super::addresses;
+use super::ports::{self, ProxyProtocol};
+use super::routes::Routes;
+use crate::model::address::Ingress;
+use crate::model::keyword::{Keyword, keywords};
+use crate::model::names::IpMode;
+use crate::model::net::Port;
+use crate::model::pod::DataPlane;
+
+/// Longer than the longest valid `routes`, and short enough to keep in the DaemonSet's record.
+const MAX_VALUE_BYTES: usize = 16 * 1024;
+
+keywords! {
+    /// In the order of resolving: each may depend on those before it.
+    Key {
+        DataPlane = "data-plane",
+        Addresses = "addresses",
+        Advertise = "advertise",
+        UdpTimeout = "udp-timeout",
+        ProxyProtocol = "proxy-protocol",
+        HttpPorts = "http-ports",
+        HttpsRedirect = "https-redirect",
+        Routes = "routes",
+        Algorithm = "algorithm",
+        IpMode = "ip-mode",
+    }
+}
+
+keywords! {
+    /// How a route chooses among its backends. The words are HAProxy's.
+    Algorithm { RoundRobin = "roundrobin", LeastConn = "leastconn", Source = "source" }
+}
+
+/// One annotation whose syntax is right.
+pub enum Annotation {
+    DataPlane(DataPlane),
+    Addresses(Vec<Ingress>),
+    Advertise(Vec<Ingress>),
+    UdpTimeout(Vec<(Port, u32)>),
+    ProxyProtocol(Vec<(Port, ProxyProtocol)>),
+    HttpPorts(Vec<Port>),
+    HttpsRedirect(Vec<(Port, Port)>),
+    Routes(Routes),
+    Algorithm(Algorithm),
+    IpMode(IpMode),
+}
+
+impl Annotation {
+    pub fn parse(key: Key, value: &str) -> Result<Self, String> {
+        if value.len() > MAX_VALUE_BYTES {
+            return Err(format!("expected at most {MAX_VALUE_BYTES} bytes"));
+        }
+        let value = value.trim_ascii();
+        Ok(match key {
+            Key::DataPlane => Self::DataPlane(Keyword::parse(value)?),
+            Key::Addresses => Self::Addresses(addresses::addresses(value)?),
+            Key::Advertise => Self::Advertise(addresses::advertise(value)?),
+            Key::UdpTimeout => Self::UdpTimeout(ports::udp_timeout(value)?),
+            Key::ProxyProtocol => Self::ProxyProtocol(ports::proxy_protocol(value)?),
+            Key::HttpPorts => Self::HttpPorts(ports::http_ports(value)?),
+            Key::HttpsRedirect => Self::HttpsRedirect(ports::https_redirect(value)?),
+            Key::Routes => Self::Routes(Routes::parse(value)?),
+            Key::Algorithm => Self::Algorithm(Keyword::parse(value)?),
+            Key::IpMode => Self::IpMode(Keyword::parse(value)?),
+        })
+    }
+}
+
+/// Whether some settings could make this annotation valid, so that it is worth remembering.
+pub fn is_well_formed(key: &str, value: &str) -> bool {
+    Key::parse(key).and_then(|key| Annotation::parse(key, value)).is_ok()
+}

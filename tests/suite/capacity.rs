@@ -1,0 +1,139 @@
+//! HAProxy up against its limits, scaled down.
+
+use std::io::Write;
+use std::net::TcpStream;
+use std::time::Duration;
+
+use rstest::rstest;
+use serde_json::{Value, json};
+
+use crate::support::pod::*;
+use crate::support::sockets::*;
+use crate::support::*;
+
+fn with_ports(count: u16) -> Value {
+    service(
+        json!({"spec": {"ports": (80..80 + count).map(|port| json!({"port": port})).collect::<Value>()}}),
+    )
+}
+
+fn limit(memory: &str) -> Value {
+    json!({"resources": {"limits": {"memory": memory}}})
+}
+
+fn number_after(text: &str, words: &str) -> usize {
+    text.split_once(words).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Opens connections for as long as they are served, and gives the first that is not beside them.
+fn fill(to: &str) -> (Vec<TcpStream>, TcpStream) {
+    let mut served = Vec::new();
+    loop {
+        let mut stream = connect(CLIENT, to).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
+        if !round_trip(&mut stream) {
+            return (served, stream);
+        }
+        served.push(stream);
+        assert!(served.len() < 400, "there is no limit");
+    }
+}
+
+#[test]
+fn a_full_port_makes_its_clients_wait_and_starves_no_other() {
+    isolated(|| {
+        let settings = json!({"maxConnections": 20, "harden": true});
+        let _pod = Container::start_all(&created(&settings, &with_ports(2)));
+        let _backends = (echo("10.43.0.80:80"), echo("10.43.0.80:81"));
+        let ((held, mut waiting), (others, _)) = (fill(POD), fill("10.42.0.5:81"));
+        assert_eq!((held.len(), others.len()), (20, 20));
+        assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
+
+        drop(held);
+        eventually("the one that waited is served", || round_trip(&mut waiting));
+    });
+}
+
+#[test]
+fn at_its_memory_limit_a_proxy_turns_new_clients_away_and_keeps_the_old() {
+    isolated(|| {
+        let settings = merged(limit("24Mi"), json!({"stats": true}));
+        let pod = Container::start_all(&created(&settings, &with_ports(2)));
+        let _backends = (echo("10.43.0.80:80"), echo("10.43.0.80:81"));
+        let ((mut first, _waiting), (mut second, _)) = (fill(POD), fill("10.42.0.5:81"));
+        assert_eq!((first.len(), second.len()), (143, 48));
+        assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
+        assert!(first.iter_mut().chain(&mut second).all(round_trip));
+
+        // Clients that send and never read fill every buffer on the way, in both directions.
+        for mut stream in first.iter().chain(&second) {
+            stream.set_nonblocking(true).unwrap();
+            while stream.write(&[0; 65536]).is_ok() {}
+        }
+        assert!(pod[0].memory() < 24 << 20, "{}", pod[0].memory());
+    });
+}
+
+#[rstest]
+#[case(json!({"maxConnections": 8000}), "32Mi", 1)]
+#[case(json!({"maxConnections": 100}), "32Mi", 0)]
+#[case(json!({}), "32Mi", 0)]
+#[case(json!({}), "8Mi", 1)]
+fn connections_that_cannot_fit_the_limit_are_warned_of(
+    #[case] settings: Value,
+    #[case] memory: &str,
+    #[case] count: usize,
+) {
+    let (settings, web) = (merged(settings, limit(memory)), with_ports(1));
+    let (_, warnings) =
+        admit_request(&settings, &request(&applied(&web, None), None), Some(&[web]));
+    assert_eq!(warnings.len(), count);
+    warnings
+        .iter()
+        .for_each(|it| assert_mentions(it, &["HAProxy may be killed", "Raise the limit"]));
+}
+
+#[test]
+fn many_ports_set_no_more_files_aside_than_two() {
+    let files = |ports| {
+        number_after(config(&created(&json!({}), &with_ports(ports)), "lb-tcp-80"), "fd-hard-limit")
+    };
+    assert_eq!(files(100), files(2) + 98);
+}
+
+#[test]
+fn a_connection_that_the_backend_has_closed_gives_up_its_place() {
+    isolated(|| {
+        let mut daemon_set = created(&json!({"maxConnections": 1}), &with_ports(1));
+        let text = &mut daemon_set["spec"]["template"]["metadata"]["annotations"]["svclb-policy/config-lb-tcp-80"];
+        *text = text.as_str().unwrap().replace("client-fin 30s", "client-fin 1s").into();
+        let _pod = Container::start_all(&daemon_set);
+        let _backend = serve("10.43.0.80:80", |mut stream| stream.write_all(b"bye"));
+        let _never_closes = connect(CLIENT, POD).unwrap();
+        assert_eq!(listen_to(POD), "bye");
+    });
+}
+
+#[test]
+fn both_sides_of_a_connection_are_kept_alive_within_minutes() {
+    isolated(|| {
+        let _pod = Container::start_all(&created(&json!({}), &with_ports(1)));
+        let _backend = echo("10.43.0.80:80");
+        let mut stream = connect(CLIENT, POD).unwrap();
+        assert!(round_trip(&mut stream));
+        eventually("two timers run", || {
+            let sockets =
+                std::process::Command::new(program("ss")).arg("-tno").output().unwrap().stdout;
+            String::from_utf8(sockets).unwrap().matches("keepalive,4min").count() == 2
+        });
+    });
+}
+
+#[test]
+fn the_proxy_has_every_unprivileged_port_as_a_source() {
+    isolated(|| {
+        let _pod = Container::start_all(&created(&json!({}), &with_ports(1)));
+        let range = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap();
+        assert_eq!(range, "1024\t65535\n");
+    });
+}
