@@ -9,12 +9,12 @@ CARGO_WASM := scripts/cargo-wasm rustc --locked --lib --crate-type cdylib --prof
 
 # What Cargo builds for a goal. The module alone needs no wasmtime, and only `push` an OCI client.
 PACKAGES := --package xtask
-all demo e2e-tests: PACKAGES := --package xtask --package svclb-harness
+all demo e2e-tests install cluster-test: PACKAGES := --package xtask --package svclb-harness
 push: PACKAGES := --package xtask --features push
 # --examples makes Cargo choose the features that the tests will need.
 test bench: EVERYTHING := --workspace --all-features --bins --examples
 
-.PHONY: all native demo test e2e-tests bench fuzz lint fmt metadata push install clean FORCE
+.PHONY: all native demo test e2e-tests cluster-test bench fuzz lint fmt metadata push install clean FORCE
 
 all: annotated-policy.wasm
 
@@ -42,6 +42,10 @@ test: all
 e2e-tests: all
 	scripts/e2e-tests $(SVCLB) annotated-policy.wasm
 
+# Changes the cluster that kubectl points at, after asking.
+cluster-test: native
+	tests/cluster/run $(SVCLB) $(REGISTRY)
+
 # `make bench BENCH=admission` runs one of admission, plan and proxy.
 bench: all
 	scripts/install-test-programs bench
@@ -67,8 +71,8 @@ metadata: native
 push: annotated-policy.wasm
 	$(XTASK) push annotated-policy.wasm --registry $(REGISTRY)
 
-install:
-	deploy/install $(REGISTRY)
+install: native
+	SVCLB=$(SVCLB) deploy/install $(REGISTRY)
 
 clean:
 	cargo clean

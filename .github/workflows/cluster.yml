@@ -1,0 +1,39 @@
+name: Cluster
+
+on:
+  push:
+    branches: [main]
+  workflow_dispatch:
+
+permissions:
+  contents: read
+
+jobs:
+  k3d:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - name: Install Rust
+        run: |
+          version=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+          rustup toolchain install "$version" --profile minimal --target wasm32-unknown-unknown
+          rustup default "$version"
+      - uses: Swatinem/rust-cache@v2
+      - name: Start k3s, with two nodes and a registry
+        run: |
+          gh release download --repo k3d-io/k3d --pattern k3d-linux-amd64 --output k3d
+          sudo install k3d /usr/local/bin
+          k3d cluster create test --agents 1 --no-lb --registry-create registry:127.0.0.1:5000 --wait
+        env:
+          GH_TOKEN: ${{ github.token }}
+      - name: Install Kubewarden
+        run: |
+          helm repo add kubewarden https://charts.kubewarden.io
+          flags=(--namespace kubewarden --create-namespace --wait)
+          helm install kubewarden-crds kubewarden/kubewarden-crds "${flags[@]}"
+          helm install kubewarden-controller kubewarden/kubewarden-controller "${flags[@]}"
+          helm install kubewarden-defaults kubewarden/kubewarden-defaults "${flags[@]}" \
+            --set 'policyServer.insecureSources={registry:5000}'
+      - run: make push REGISTRY=localhost:5000
+      - run: make cluster-test REGISTRY=registry:5000 CONFIRM=k3d-test
