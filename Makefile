@@ -58,9 +58,11 @@ bench: all
 fuzz:
 	scripts/fuzz $(or $(SECONDS),180) $(TARGETS)
 
+# The last line fails if fuzz/Cargo.lock is out of date.
 lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-features --all-targets -- -D warnings
+	cargo tree --locked --manifest-path fuzz/Cargo.toml --depth 0
 
 fmt:
 	cargo fmt --all
