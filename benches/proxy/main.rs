@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use self::measure::{Targets, median};
 use self::network::{TO_KLIPPER, TO_PROXY, output, spawn};
-use self::support::pod::{Container, reexecute};
+use self::support::pod::{Container, in_namespaces};
 
 const ROUNDS: usize = 7;
 const SECONDS: u32 = 2;
@@ -91,7 +91,7 @@ fn speed(targets: &mut Targets) {
     }
 }
 
-fn measure() {
+fn measure() -> ExitCode {
     network::set_up();
     let mut targets = Targets::default();
     for (tcp, udp, limit) in
@@ -101,9 +101,10 @@ fn measure() {
         targets.at_most(&what, memory::idle_pod(tcp, udp), limit);
     }
     speed(&mut targets);
-    assert_eq!(targets.finish(), ExitCode::SUCCESS);
+    targets.finish()
 }
 
-fn main() {
-    print!("{}", reexecute(&[], measure).unwrap_or_default());
+fn main() -> ExitCode {
+    let Some(mut again) = in_namespaces() else { return measure() };
+    if again.status().unwrap().success() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -40,40 +40,36 @@ pub fn run(name: &str, arguments: &str) {
 
 /// Runs the calling test again in new network, mount and process namespaces, and `body` there.
 pub fn isolated(body: impl FnOnce()) {
-    let name = std::thread::current().name().unwrap().to_owned();
-    if let Some(output) = reexecute(&["--exact", &name, "--nocapture"], || {
+    let Some(mut again) = in_namespaces() else {
         let _folder = set_up_network();
-        body();
-    }) {
-        assert!(output.contains("1 passed"), "{output}");
-    }
+        return body();
+    };
+    let name = std::thread::current().name().unwrap().to_owned();
+    let output = again.args(["--exact", &name, "--nocapture"]).output().unwrap();
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && text.contains("1 passed"), "{text}");
 }
 
-/// Outside, gives the output of this program run inside with `arguments`. Inside, runs `body`.
-pub fn reexecute(arguments: &[&str], body: impl FnOnce()) -> Option<String> {
+/// The command that runs this program again in namespaces of its own. `None` once it is there.
+pub fn in_namespaces() -> Option<Command> {
     if std::env::var_os(INSIDE).is_some() {
         // nginx needs a /tmp of its own for its pid file. The project may be there, so load it first.
         super::module();
         run("mount", "-t tmpfs tmpfs /tmp");
         // HAProxy goes back to its working directory by path, as a user who may not see the project.
         std::env::set_current_dir("/").unwrap();
-        body();
         return None;
     }
     let is_root = fs::metadata("/proc/self").unwrap().uid() == 0;
-    let output = Command::new(program("unshare"))
+    let mut command = Command::new(program("unshare"));
+    command
         .args((!is_root).then_some("--map-root-user"))
         // Whatever the test leaves running ends with it.
         .args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"])
         .arg(std::env::current_exe().unwrap())
-        .args(arguments)
         .env(INSIDE, if is_root { "root" } else { "user" })
-        .env_remove("TMPDIR")
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success(), "{text}");
-    Some(text)
+        .env_remove("TMPDIR");
+    Some(command)
 }
 
 /// Every address that the tests use is on this namespace's loopback.
