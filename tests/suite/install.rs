@@ -393,6 +393,22 @@ fn a_dead_node_is_named_and_not_waited_for() {
 }
 
 #[test]
+fn a_rollout_that_a_dead_node_holds_up_is_planned_and_pulled_for() {
+    let mut lab = Lab::new();
+    lab.site.cluster.put_node(Node { not_ready: true, ..node(2) });
+    lab.site.cluster.set_policy(Some(linked(&json!({}))));
+    lab.site.cluster.touch_daemon_sets().unwrap();
+    lab.site.cluster.settle().unwrap();
+    lab.site.cluster.set_policy(None);
+
+    let (policy, network) = (linked(&json!({})), Network::default());
+    let plan = lab.run(true, |session| live::plan(session, &policy, true, &network)).unwrap();
+    assert!(plan.services.iter().all(|it| it.pods_left == 2 && !it.rolls_out));
+    assert_eq!(lab.install(&json!({})).unwrap(), Outcome::Done, "{}", lab.said);
+    assert_mentions(&lab.said, &["the pods of 2 are replaced", "Pulling 3 images on 1 node"]);
+}
+
+#[test]
 fn the_pause_image_is_the_one_that_the_nodes_have() {
     let mut lab = Lab::new();
     lab.site.node_images = vec!["docker.io/rancher/mirrored-pause:3.6".into()];

@@ -227,9 +227,14 @@ impl Cluster {
     /// Stores a DaemonSet as it is, and takes the pods that it has to be of that revision.
     pub fn import_daemon_set(&mut self, daemon_set: Typed<DaemonSet>) {
         let key = Key::of(&daemon_set.metadata);
-        self.api.put_daemon_set(&key, Some(daemon_set));
-        self.observe();
+        self.begin_rollout(daemon_set);
         self.assume_rolled_out(&key);
+    }
+
+    /// Stores a DaemonSet as it is, and leaves its pods for the controller to replace.
+    pub(crate) fn begin_rollout(&mut self, daemon_set: Typed<DaemonSet>) {
+        self.api.put_daemon_set(&Key::of(&daemon_set.metadata), Some(daemon_set));
+        self.observe();
     }
 
     /// Puts a pod where it is. One that has no node waits until a port is freed.

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
+use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::json;
 
 use crate::cluster::{Cluster, Event, Template};
 use crate::host::Policy;
-use crate::objects::{Key, Service};
+use crate::objects::{Key, Service, Typed};
 use crate::snapshot::Snapshot;
 use crate::traffic::{KubeProxy, Network};
 
@@ -43,37 +44,45 @@ impl<'a> Worlds<'a> {
             before.store().services.values().filter(is_answered).cloned().collect();
 
         let mut after = before.clone();
-        let rewritten = import_rewritten(&mut after, snapshot, &balancers);
+        let rewritten = rewritten(&before, snapshot, &balancers);
+        let (rolling, rolled): (Vec<&Typed<DaemonSet>>, Vec<_>) =
+            rewritten.values().copied().partition(|it| is_rolling(it));
+        rolled.into_iter().for_each(|it| after.import_daemon_set(it.clone()));
         let template =
             |service: &Arc<Service>| Some((service.key(), Arc::clone(after.template_of(service)?)));
         let running = balancers.iter().filter_map(template).collect();
+        rolling.into_iter().for_each(|it| after.begin_rollout(it.clone()));
         install(&mut after, policy, &balancers);
         after.settle_with(&mut |steps| progress("Reconciling with the policy", steps))?;
 
         let kube_proxy = network.known_kube_proxy(before.store()).unwrap_or_default();
         let warnings = warnings(after.take_events());
+        let rewritten = rewritten.into_keys().collect();
         Ok(Self { before, after, network, kube_proxy, balancers, running, rewritten, warnings })
     }
 }
 
-/// Puts back the stored DaemonSets that are no longer k3s's own, and names their Services.
-fn import_rewritten(
-    cluster: &mut Cluster,
-    snapshot: &Snapshot,
+/// The stored DaemonSets that are no longer k3s's own, by their Service.
+fn rewritten<'a>(
+    cluster: &Cluster,
+    snapshot: &'a Snapshot,
     balancers: &[Arc<Service>],
-) -> Vec<Key> {
-    let mut rewritten = Vec::new();
-    for service in balancers {
-        if let Some(stored) = snapshot.daemon_set_of(&service.key())
-            && Key::of(&stored.metadata) == cluster.daemon_set_key(service)
-            && stored.json["spec"]["template"]["metadata"]["labels"]["svclb-policy/data-plane"]
-                .is_string()
-        {
-            cluster.import_daemon_set(stored.clone());
-            rewritten.push(service.key());
-        }
-    }
-    rewritten
+) -> BTreeMap<Key, &'a Typed<DaemonSet>> {
+    let stored = |service: &Arc<Service>| {
+        let stored = snapshot.daemon_set_of(&service.key())?;
+        let mark =
+            &stored.json["spec"]["template"]["metadata"]["labels"]["svclb-policy/data-plane"];
+        (mark.is_string() && Key::of(&stored.metadata) == cluster.daemon_set_key(service))
+            .then(|| (service.key(), stored))
+    };
+    balancers.iter().filter_map(stored).collect()
+}
+
+/// Whether some pods are of an earlier template. The input does not hold that one, so they count
+/// as klipper-lb's.
+fn is_rolling(daemon_set: &DaemonSet) -> bool {
+    let status = daemon_set.status.as_ref();
+    status.is_some_and(|it| it.updated_number_scheduled.unwrap_or(0) < it.desired_number_scheduled)
 }
 
 /// Writes that change nothing bring each object before the policy. Refusals become events.

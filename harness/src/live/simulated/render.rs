@@ -91,9 +91,12 @@ fn daemon_set(cluster: &Cluster, service: &Service, is_settled: bool) -> Option<
         cluster.store().daemon_sets.get(&cluster.daemon_set_key(service))?.json.clone();
     let is_live = |pod: &&Pod| pod.node.is_some_and(|it| !cluster.store().nodes[it].not_ready);
     let ready = cluster.pods_of(service).filter(|pod| pod.state == PodState::Ready).count();
+    let template = cluster.template_of(service)?;
+    let updated = |pod: &&Pod| is_live(pod) && revision(&pod.template) == revision(template);
     object["status"] = json!({
         "observedGeneration": object["metadata"]["generation"].as_i64().filter(|_| is_settled),
         "desiredNumberScheduled": cluster.pods_of(service).filter(is_live).count(),
+        "updatedNumberScheduled": cluster.pods_of(service).filter(updated).count(),
         "numberAvailable": ready,
         "numberReady": ready,
     });
