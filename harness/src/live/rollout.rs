@@ -150,7 +150,9 @@ impl State {
 
     fn advance(&self, session: &mut Session<'_>) -> Result<Progress<()>> {
         let number = |field: &str| self.daemon_set["status"][field].as_u64().unwrap_or(0) as usize;
-        let wanted = number("desiredNumberScheduled").max(self.pods.len());
+        // A node may have two pods for a moment.
+        let nodes: BTreeSet<&str> = self.pods.iter().map(pods::node).collect();
+        let wanted = number("desiredNumberScheduled").max(nodes.len());
         let is_steady = self.is_observed()
             && self.pods.len() == wanted
             && self.pods.iter().all(pods::is_ready)
