@@ -14,11 +14,18 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use self::measure::{Targets, median};
-use self::network::{TO_KLIPPER, TO_PROXY, output, spawn};
+use self::network::{CLUSTER_IP, TO_KLIPPER, TO_PLAIN, TO_PROXY, output, spawn};
 use self::support::pod::{Container, in_namespaces};
 
-const ROUNDS: usize = 7;
-const SECONDS: u32 = 2;
+const ROUNDS: usize = 21;
+const SECONDS: u32 = 1;
+/// How far apart the medians of two equal proxies may lie.
+const NOISE: f64 = 0.1;
+
+/// An HAProxy for one port, with no splicing and no shared limit.
+const PLAIN: &str = "global\n  maxconn 8016\n  nbthread 2
+defaults\n  timeout connect 5s\n  timeout client 1d\n  timeout server 1d\n  option tcpka
+listen plain\n  bind 0.0.0.0:80";
 
 const BACKEND: &str = "daemon off; pid /tmp/backend.pid; events { worker_connections 4096; }
     http { access_log off; client_body_temp_path /tmp; proxy_temp_path /tmp; fastcgi_temp_path /tmp;
@@ -52,12 +59,52 @@ fn requests(address: &str, path: &str) -> f64 {
         .unwrap()
 }
 
-/// The two take turns, so that the machine's moods fall on both. Gives the median of the ratios.
-fn compare(what: &str, measure: impl Fn(&str) -> f64) -> f64 {
-    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| [TO_KLIPPER, TO_PROXY].map(&measure)).collect();
+/// One kind of traffic, and the least that the proxy must carry of what the others do.
+struct Row {
+    what: &'static str,
+    measure: fn(&str) -> f64,
+    least: Least,
+}
+
+enum Least {
+    OfKlipper(f64),
+    /// The kernel does nearly all the work for a small message, and twice through any proxy, so
+    /// the ratio to klipper-lb says more of the machine than of the configuration.
+    NoWorseThanPlain,
+    None,
+}
+
+const ROWS: [Row; 5] = [
+    Row {
+        what: "one TCP stream in, Gbit/s",
+        measure: |to| gigabits(to, ""),
+        least: Least::OfKlipper(0.8),
+    },
+    Row {
+        what: "one TCP stream out, Gbit/s",
+        measure: |to| gigabits(to, " --reverse"),
+        least: Least::OfKlipper(0.8),
+    },
+    Row {
+        what: "requests a second, kept alive",
+        measure: |to| requests(to, "keep"),
+        least: Least::NoWorseThanPlain,
+    },
+    Row {
+        what: "new connections a second",
+        measure: |to| requests(to, "close"),
+        least: Least::NoWorseThanPlain,
+    },
+    Row { what: "UDP datagrams a second", measure: datagrams, least: Least::None },
+];
+
+/// Prints the medians, and gives that of the ratios. The two take turns, so that the machine's
+/// moods fall on both.
+fn compare(row: &Row, yardstick: &str, address: &str) -> f64 {
+    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| [address, TO_PROXY].map(row.measure)).collect();
     let of = |figure: fn(&[f64; 2]) -> f64| median(rounds.iter().map(figure).collect());
-    let ratio = of(|[klipper, proxy]| proxy / klipper);
-    println!("{what:36}{:12.1}{:12.1}{ratio:8.2}", of(|it| it[0]), of(|it| it[1]));
+    let (theirs, ours, ratio) = (of(|it| it[0]), of(|it| it[1]), of(|it| it[1] / it[0]));
+    println!("{:32}{yardstick:>14}{theirs:10.1}{ours:10.1}{ratio:8.2}", row.what);
     ratio
 }
 
@@ -67,27 +114,31 @@ fn speed(targets: &mut Targets) {
         support::created(&json!({}), &support::service(json!({"spec": {"ports": ports}})));
     let _pod = Container::start_all(&daemon_set);
     std::fs::write("/tmp/backend.conf", BACKEND).unwrap();
-    let _backends = [
+    std::fs::write("/tmp/plain.cfg", format!("{PLAIN}\n  server service {CLUSTER_IP}:80\n"))
+        .unwrap();
+    let _others = [
         spawn("backend", "nginx", "-e stderr -c /tmp/backend.conf"),
         spawn("backend", "iperf3", "--server"),
+        spawn("plain", "haproxy", "-db -f /tmp/plain.cfg"),
     ];
     sleep(Duration::from_secs(1));
 
-    println!("\n{:36}{:>12}{:>12}{:>8}", "median", "klipper-lb", "proxy", "ratio");
-    type Row = (&'static str, Option<f64>, fn(&str) -> f64);
-    let rows: [Row; 5] = [
-        ("one TCP stream in, Gbit/s", Some(0.8), |to| gigabits(to, "")),
-        ("one TCP stream out, Gbit/s", Some(0.8), |to| gigabits(to, " --reverse")),
-        ("requests a second, kept alive", Some(0.68), |to| requests(to, "keep")),
-        ("new connections a second", Some(0.88), |to| requests(to, "close")),
-        ("UDP datagrams a second", None, datagrams),
-    ];
-    let ratios = rows.map(|(what, least, measure)| (what, least, compare(what, measure)));
+    println!("\n{:32}{:>14}{:>10}{:>10}{:>8}", "median", "against", "theirs", "proxy", "ratio");
+    let mut verdicts = Vec::new();
+    for row in &ROWS {
+        let of_klipper = compare(row, "klipper-lb", TO_KLIPPER);
+        verdicts.extend(match row.least {
+            Least::OfKlipper(least) => Some((row.what, "klipper-lb", of_klipper, least)),
+            Least::NoWorseThanPlain => {
+                let ratio = compare(row, "plain HAProxy", TO_PLAIN);
+                Some((row.what, "plain HAProxy", ratio, 1.0 - NOISE))
+            }
+            Least::None => None,
+        });
+    }
     println!();
-    for (what, least, ratio) in ratios {
-        least
-            .into_iter()
-            .for_each(|least| targets.at_least(&format!("{what}, of klipper-lb's"), ratio, least));
+    for (what, yardstick, ratio, least) in verdicts {
+        targets.at_least(&format!("{what}, of {yardstick}'s"), ratio, least);
     }
 }
 

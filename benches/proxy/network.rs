@@ -1,17 +1,24 @@
-//! A node in network namespaces joined by veth: a client, a backend, and two svclb pods.
+//! A node in network namespaces joined by veth: a client, and a bridge with a backend and three pods.
 //!
-//! The proxy's pod is this process's own namespace. The other forwards as klipper-lb does.
+//! The proxy's pod is this process's own namespace.
 
 use std::process::{Child, Command, Stdio};
 
 use crate::support::pod::{program, run};
 
-/// The node's two addresses, each with hostPort rules that lead to one of the pods.
+/// The node's addresses, each with a hostPort rule that leads to one of the pods.
 pub const TO_PROXY: &str = "192.0.2.11";
 pub const TO_KLIPPER: &str = "192.0.2.12";
-const CLUSTER_IP: &str = "10.43.0.80";
+pub const TO_PLAIN: &str = "192.0.2.13";
+pub const CLUSTER_IP: &str = "10.43.0.80";
 
-pub fn inside(namespace: &str, name: &str, arguments: &str) -> Command {
+const GATEWAY: &str = "10.42.0.1";
+const PROXY: &str = "10.42.0.2";
+const KLIPPER: &str = "10.42.0.3";
+const PLAIN: &str = "10.42.0.4";
+const BACKEND: &str = "10.42.0.5";
+
+fn inside(namespace: &str, name: &str, arguments: &str) -> Command {
     let mut command = Command::new(program("ip"));
     command.args(["netns", "exec", namespace]).arg(program(name)).args(arguments.split(' '));
     command
@@ -28,66 +35,64 @@ pub fn spawn(namespace: &str, name: &str, arguments: &str) -> Child {
     inside(namespace, name, arguments).stdout(Stdio::null()).spawn().unwrap()
 }
 
-/// Joins a namespace, or with `None` this one, to the node.
-fn attach(namespace: Option<&str>, link: &str, subnet: &str) {
-    let ip = |arguments: String| match namespace {
-        Some(name) => run("ip", &format!("-n {name} {arguments}")),
-        None => run("ip", &arguments),
-    };
-    ip(format!("link add eth0 type veth peer name {link} netns node"));
-    run("ip", &format!("-n node address add {subnet}.1/24 dev {link}"));
-    run("ip", &format!("-n node link set {link} up"));
-    ip(format!("address add {subnet}.2/24 dev eth0"));
-    ip("link set eth0 up".into());
-    ip("link set lo up".into());
-    ip(format!("route add default via {subnet}.1"));
+/// Joins a namespace to the node, where the link has the namespace's name.
+fn attach(namespace: &str, address: &str, gateway: &str) {
+    let ip = |arguments: &str| output(namespace, "ip", arguments);
+    ip(&format!("link add eth0 type veth peer name {namespace} netns node"));
+    output("node", "ip", &format!("link set {namespace} up"));
+    ip(&format!("address add {address}/24 dev eth0"));
+    ip("link set eth0 up");
+    ip("link set lo up");
+    ip(&format!("route add default via {gateway}"));
 }
 
-fn translate(namespace: &str, prerouting: &[String], postrouting: &[String]) {
+fn add_rules(namespace: &str, kind: &str, hook: &str, priority: &str, rules: &[String]) {
+    let nft = |arguments: &str| output(namespace, "nft", arguments);
+    nft("add table ip bench");
+    nft(&format!("add chain ip bench {hook} {{ type {kind} hook {hook} priority {priority}; }}"));
+    rules.iter().for_each(|rule| drop(nft(&format!("add rule ip bench {hook} {rule}"))));
+}
+
+/// Forwards, and sends what comes for the first address of each pair to the second.
+fn translate(namespace: &str, pairs: &[(&str, &str)]) {
     output(namespace, "sysctl", "-w net.ipv4.ip_forward=1");
-    output(namespace, "nft", "add table ip nat");
-    for (hook, priority, rules) in
-        [("prerouting", "dstnat", prerouting), ("postrouting", "srcnat", postrouting)]
-    {
-        output(
-            namespace,
-            "nft",
-            &format!("add chain ip nat {hook} {{ type nat hook {hook} priority {priority}; }}"),
-        );
-        for rule in rules {
-            output(namespace, "nft", &format!("add rule ip nat {hook} {rule}"));
-        }
+    let rules: Vec<String> =
+        pairs.iter().map(|(from, to)| format!("ip daddr {from} dnat to {to}")).collect();
+    add_rules(namespace, "nat", "prerouting", "dstnat", &rules);
+}
+
+/// As flannel, the hostPorts and kube-proxy set a node up.
+fn node() {
+    output("node", "ip", "link add cni0 up type bridge");
+    output("node", "ip", &format!("address add {GATEWAY}/24 dev cni0"));
+    // This needs the kernel module br_netfilter.
+    output("node", "sysctl", "-w net.bridge.bridge-nf-call-iptables=1");
+    let pods = [("proxy", PROXY), ("klipper", KLIPPER), ("plain", PLAIN), ("backend", BACKEND)];
+    for (name, address) in pods {
+        attach(name, address, GATEWAY);
+        output("node", "ip", &format!("link set {name} master cni0"));
     }
+    translate(
+        "node",
+        &[(TO_PROXY, PROXY), (TO_KLIPPER, KLIPPER), (TO_PLAIN, PLAIN), (CLUSTER_IP, BACKEND)],
+    );
+}
+
+fn klipper() {
+    translate("klipper", &[(KLIPPER, CLUSTER_IP)]);
+    let to_service = |verdict: &str| [format!("ip daddr {CLUSTER_IP} {verdict}")];
+    add_rules("klipper", "filter", "forward", "filter", &to_service("accept"));
+    add_rules("klipper", "nat", "postrouting", "srcnat", &to_service("masquerade"));
 }
 
 pub fn set_up() {
     run("mount", "-t tmpfs tmpfs /run");
-    for name in ["node", "client", "klipper", "backend"] {
+    run("ip", &format!("netns attach proxy {}", std::process::id()));
+    for name in ["node", "client", "klipper", "plain", "backend"] {
         run("ip", &format!("netns add {name}"));
     }
-    attach(Some("client"), "client", "198.51.100");
-    attach(None, "proxy", "10.42.1");
-    attach(Some("klipper"), "klipper", "10.42.2");
-    attach(Some("backend"), "backend", "10.42.3");
-
-    let to = |address: &str, target: &str| format!("ip daddr {address} dnat to {target}");
-    // The hostPorts, and kube-proxy.
-    let node =
-        [to(TO_PROXY, "10.42.1.2"), to(TO_KLIPPER, "10.42.2.2"), to(CLUSTER_IP, "10.42.3.2")];
-    translate("node", &node, &[]);
-    translate(
-        "klipper",
-        &[to("10.42.2.2", CLUSTER_IP)],
-        &[format!("ip daddr {CLUSTER_IP} masquerade")],
-    );
-    output(
-        "klipper",
-        "nft",
-        "add chain ip nat forward { type filter hook forward priority filter; }",
-    );
-    output(
-        "klipper",
-        "nft",
-        &format!("add rule ip nat forward ip saddr 0.0.0.0/0 ip daddr {CLUSTER_IP} accept"),
-    );
+    node();
+    klipper();
+    attach("client", "198.51.100.2", "198.51.100.1");
+    output("node", "ip", "address add 198.51.100.1/24 dev client");
 }
