@@ -1,31 +1,47 @@
 //! Editing a JSON object one level at a time.
 //!
 //! The host diffs our answer against the request, so whatever a typed round trip drops is deleted
-//! from the cluster. Here a field stays a [`RawValue`] unless it is written.
+//! from the cluster. Here a field stays text unless it is written.
 
+mod field;
+
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
+use std::rc::Rc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Serialize, Serializer};
 use serde_json::Value;
-use serde_json::value::{RawValue, to_raw_value};
+
+pub use self::field::Field;
 
 /// A JSON object that knows whether it was changed.
 ///
 /// As in Kubernetes, `null` is the same as absent, and absent the same as empty. Writing what is
 /// there already is no edit, and a child that an edit leaves empty is removed.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(transparent)]
+#[derive(Clone, Default)]
 pub struct Object {
-    fields: BTreeMap<String, Box<RawValue>>,
-    #[serde(skip)]
+    /// Shared among copies until one is written.
+    fields: Rc<BTreeMap<String, Field>>,
     edited: bool,
+}
+
+impl Serialize for Object {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        BTreeMap::serialize(&self.fields, serializer)
+    }
 }
 
 /// A field that has the wrong type.
 pub struct Malformed {
     field: &'static str,
     expected: &'static str,
+}
+
+impl Malformed {
+    fn not_an_object(field: &'static str) -> Self {
+        Self { field, expected: "an object" }
+    }
 }
 
 impl Display for Malformed {
@@ -55,7 +71,16 @@ pub fn items(list: &Value) -> &[Value] {
 impl Object {
     /// `field` names the text in an error.
     pub fn parse(text: &str, field: &'static str) -> Result<Self, Malformed> {
-        serde_json::from_str(text).map_err(|_| Malformed { field, expected: "an object" })
+        Self::in_field(serde_json::from_str(text).ok().as_ref(), field)
+    }
+
+    /// A copy of the object that a field holds.
+    pub fn in_field(found: Option<&Field>, field: &'static str) -> Result<Self, Malformed> {
+        match found {
+            Some(Field::Open(object)) => Ok(object.clone()),
+            Some(Field::Text(raw)) if raw.get().starts_with('{') => Self::parse(raw.get(), field),
+            _ => Err(Malformed::not_an_object(field)),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -67,25 +92,29 @@ impl Object {
     }
 
     /// Each key, with its value as JSON text.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.fields.iter().map(|(key, raw)| (key.as_str(), raw.get()))
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+        self.fields.iter().map(|(key, field)| (key.as_str(), field.json()))
     }
 
-    fn raw(&self, key: &str) -> Option<&str> {
-        self.fields.get(key).map(|raw| raw.get()).filter(|raw| *raw != "null")
+    fn field(&self, key: &str) -> Option<&Field> {
+        self.fields.get(key).filter(|field| !field.is_null())
+    }
+
+    fn raw(&self, key: &str) -> Option<Cow<'_, str>> {
+        self.field(key).map(Field::json)
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.raw(key).is_some()
+        self.field(key).is_some()
     }
 
     /// `null` if there is no such field.
     pub fn value(&self, key: &str) -> Value {
-        self.raw(key).and_then(|raw| serde_json::from_str(raw).ok()).unwrap_or_default()
+        self.raw(key).and_then(|raw| serde_json::from_str(&raw).ok()).unwrap_or_default()
     }
 
     pub fn text(&self, key: &str) -> Option<String> {
-        serde_json::from_str(self.raw(key)?).ok()
+        serde_json::from_str(&self.raw(key)?).ok()
     }
 
     pub fn is(&self, key: &str, expected: &str) -> bool {
@@ -94,17 +123,23 @@ impl Object {
 
     /// A copy of a child, which [`Self::put_child`] takes back.
     pub fn child(&self, key: &'static str) -> Result<Self, Malformed> {
-        self.raw(key).map_or(Ok(Self::default()), |raw| Self::parse(raw, key))
+        self.field(key).map_or(Ok(Self::default()), |field| Self::in_field(Some(field), key))
     }
 
     /// The same for a list of objects.
     pub fn children(&self, key: &'static str) -> Result<Vec<Self>, Malformed> {
-        serde_json::from_str(self.raw(key).unwrap_or("[]")).map_err(|_| not_a_list(key))
+        let items: Vec<Field> = serde_json::from_str(self.raw(key).as_deref().unwrap_or("[]"))
+            .map_err(|_| not_a_list(key))?;
+        let open = |item: Field| match item {
+            Field::Open(object) => Ok(object),
+            Field::Text(_) => Err(not_a_list(key)),
+        };
+        items.into_iter().map(open).collect()
     }
 
     /// A list of small objects, read whole.
     pub fn list(&self, key: &'static str) -> Result<Vec<Value>, Malformed> {
-        match self.raw(key).map(serde_json::from_str) {
+        match self.raw(key).as_deref().map(serde_json::from_str) {
             None => Ok(Vec::new()),
             Some(Ok(Value::Array(items))) if items.iter().all(Value::is_object) => Ok(items),
             Some(_) => Err(not_a_list(key)),
@@ -119,28 +154,29 @@ impl Object {
     pub fn put(&mut self, key: &str, value: Option<Value>) {
         match value {
             Some(value) if value == self.value(key) => {}
-            Some(value) => self.store(key, &value),
-            None => self.edited |= self.fields.remove(key).is_some(),
+            Some(value) => self.store(key, Field::of(&value)),
+            None if self.fields.contains_key(key) => drop(self.fields_mut().remove(key)),
+            None => {}
         }
     }
 
     pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
-        let before = self.fields.len();
-        self.fields.retain(|key, _| keep(key));
-        self.edited |= self.fields.len() != before;
+        if !self.fields.keys().all(|key| keep(key)) {
+            self.fields_mut().retain(|key, _| keep(key));
+        }
     }
 
     pub fn put_child(&mut self, key: &str, child: Self) {
         match (child.edited, child.is_empty()) {
             (false, _) => {}
             (true, true) => self.put(key, None),
-            (true, false) => self.store(key, &child),
+            (true, false) => self.store(key, Field::Open(Self { edited: false, ..child })),
         }
     }
 
     pub fn put_children(&mut self, key: &str, children: Vec<Self>) {
         if children.iter().any(Self::is_edited) {
-            self.store(key, &children);
+            self.store(key, Field::of(&children));
         }
     }
 
@@ -170,13 +206,20 @@ impl Object {
         });
         list.retain(|item| !ours(item));
         list.splice(at..at, wanted);
-        if list.is_empty() { self.put(key, None) } else { self.store(key, &Value::Array(list)) }
+        if list.is_empty() {
+            self.put(key, None)
+        } else {
+            self.store(key, Field::of(&Value::Array(list)))
+        }
     }
 
-    fn store(&mut self, key: &str, value: &impl Serialize) {
-        let raw = to_raw_value(value).expect("every key is a string");
-        self.fields.insert(key.to_owned(), raw);
+    fn store(&mut self, key: &str, field: Field) {
+        self.fields_mut().insert(key.to_owned(), field);
+    }
+
+    fn fields_mut(&mut self) -> &mut BTreeMap<String, Field> {
         self.edited = true;
+        Rc::make_mut(&mut self.fields)
     }
 }
 

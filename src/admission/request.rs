@@ -1,4 +1,4 @@
-//! The parts of an [AdmissionRequest] that the policy reads. The objects stay text until needed.
+//! The parts of an [AdmissionRequest] that the policy reads. The old object stays text until needed.
 //!
 //! [AdmissionRequest]: https://kubernetes.io/docs/reference/config-api/apiserver-admission.v1/
 
@@ -7,7 +7,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::metadata::Metadata;
-use super::object::{Malformed, Object};
+use super::object::{Field, Malformed, Object};
 use super::service::ServiceObject;
 use crate::model::names::DAEMON_SET_PREFIX;
 
@@ -41,10 +41,10 @@ struct Fields<'a> {
     name: Value,
     namespace: Value,
     sub_resource: Value,
-    user_info: Value,
+    user_info: Option<&'a RawValue>,
     dry_run: Value,
+    object: Option<Field>,
     #[serde(borrow)]
-    object: Option<&'a RawValue>,
     old_object: Option<&'a RawValue>,
 }
 
@@ -87,12 +87,13 @@ impl<'a> Request<'a> {
         text(&self.fields.sub_resource)
     }
 
-    pub fn username(&self) -> &str {
-        text(&self.fields.user_info["username"])
+    pub fn username(&self) -> String {
+        let user = self.fields.user_info.and_then(|it| Object::parse(it.get(), "userInfo").ok());
+        user.and_then(|it| it.text("username")).unwrap_or_default()
     }
 
     pub fn object(&self) -> Result<Object, Malformed> {
-        Object::parse(self.fields.object.map_or("null", RawValue::get), "the request")
+        Object::in_field(self.fields.object.as_ref(), "the request")
     }
 
     pub fn old_object(&self) -> Option<Object> {

@@ -57,7 +57,7 @@ fn annotations(all: &Object) -> Annotations {
     let mut ours = Annotations::new();
     for (key, json) in all.iter() {
         if let Some(name) = key.strip_prefix(PREFIX) {
-            ours.insert(name.to_owned(), all.text(key).unwrap_or_else(|| json.to_owned()));
+            ours.insert(name.to_owned(), all.text(key).unwrap_or_else(|| json.into_owned()));
         }
     }
     ours

@@ -19,7 +19,7 @@ impl DaemonSet {
         let spec = root.child("spec")?;
         let template = spec.child("template")?;
         let pod = template.child("spec")?;
-        pod.list("volumes")?;
+        pod.children("volumes")?;
         let (pod_metadata, containers) = (Metadata::open(&template)?, pod.children("containers")?);
         Ok(Self { root, metadata, spec, template, pod_metadata, pod, containers })
     }
@@ -43,7 +43,7 @@ impl DaemonSet {
     pub fn annotations_fit(&self) -> bool {
         [&self.metadata.annotations, &self.pod_metadata.annotations].into_iter().all(|all| {
             let fit = |size: &dyn Fn(&str, &str) -> usize| {
-                let bytes: usize = all.iter().map(|(key, json)| key.len() + size(key, json)).sum();
+                let bytes: usize = all.iter().map(|(key, json)| key.len() + size(key, &json)).sum();
                 bytes <= MAX_ANNOTATION_BYTES
             };
             // Unescaping only shortens, so it is seldom needed.

@@ -134,7 +134,7 @@ impl Replaced {
     /// Sets a field and remembers what it held, or with `None` puts that back.
     pub fn swap(&mut self, object: &mut Object, key: &str, wanted: Option<Value>) {
         if wanted.is_some() {
-            self.assume(key, object.value(key));
+            self.0.entry(key).or_insert_with(|| object.value(key));
             object.put(key, wanted);
         } else if let Some(before) = self.0.remove(key) {
             object.put(key, Some(before).filter(|value| !value.is_null()));
