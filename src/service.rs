@@ -14,8 +14,7 @@ use crate::model::service::{Annotations, Service};
 use crate::settings::Settings;
 
 pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
-    let user = request.username();
-    let servicelb = DISTRIBUTIONS.into_iter().find(|it| it.user == user);
+    let servicelb = DISTRIBUTIONS.into_iter().find(|it| it.user == request.username());
     match (request.sub_resource(), servicelb) {
         ("", _) => try_review(request, None, host),
         ("status", Some(_)) => try_review(request, servicelb, host),

@@ -38,12 +38,6 @@ pub struct Malformed {
     expected: &'static str,
 }
 
-impl Malformed {
-    fn not_an_object(field: &'static str) -> Self {
-        Self { field, expected: "an object" }
-    }
-}
-
 impl Display for Malformed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "expected {} in {}", self.expected, self.field)
@@ -79,7 +73,7 @@ impl Object {
         match found {
             Some(Field::Open(object)) => Ok(object.clone()),
             Some(Field::Text(raw)) if raw.get().starts_with('{') => Self::parse(raw.get(), field),
-            _ => Err(Malformed::not_an_object(field)),
+            _ => Err(Malformed { field, expected: "an object" }),
         }
     }
 

@@ -41,7 +41,7 @@ struct Fields<'a> {
     name: Value,
     namespace: Value,
     sub_resource: Value,
-    user_info: Option<&'a RawValue>,
+    user_info: Value,
     dry_run: Value,
     object: Option<Field>,
     #[serde(borrow)]
@@ -87,9 +87,8 @@ impl<'a> Request<'a> {
         text(&self.fields.sub_resource)
     }
 
-    pub fn username(&self) -> String {
-        let user = self.fields.user_info.and_then(|it| Object::parse(it.get(), "userInfo").ok());
-        user.and_then(|it| it.text("username")).unwrap_or_default()
+    pub fn username(&self) -> &str {
+        text(&self.fields.user_info["username"])
     }
 
     pub fn object(&self) -> Result<Object, Malformed> {

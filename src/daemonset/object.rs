@@ -19,7 +19,8 @@ impl DaemonSet {
         let spec = root.child("spec")?;
         let template = spec.child("template")?;
         let pod = template.child("spec")?;
-        pod.children("volumes")?;
+        // Read as `replace_items` will read it, or that would drop what it cannot.
+        pod.list("volumes")?;
         let (pod_metadata, containers) = (Metadata::open(&template)?, pod.children("containers")?);
         Ok(Self { root, metadata, spec, template, pod_metadata, pod, containers })
     }
