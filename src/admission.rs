@@ -8,7 +8,7 @@ mod response;
 mod service;
 
 pub use self::metadata::Metadata;
-pub use self::object::{Malformed, Object, Place, items};
+pub use self::object::{List, Malformed, Object, Place, items};
 pub use self::request::{Kind, Request};
 pub use self::response::Response;
 pub use self::service::ServiceObject;

@@ -29,12 +29,12 @@ use crate::settings::Settings;
 /// On the DaemonSet and not its template, so that it comes and goes without a rollout.
 const LOOKUP_LABEL: &str = "svclb-policy/lookup";
 
-pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
+pub fn review<'a>(request: &Request<'a>, host: &dyn Host) -> Response<'a> {
     try_review(request, host).unwrap_or_else(Response::skipped)
 }
 
 /// The error says why a DaemonSet that looks like ours is left alone.
-fn try_review(request: &Request<'_>, host: &dyn Host) -> Result<Response, String> {
+fn try_review<'a>(request: &Request<'a>, host: &dyn Host) -> Result<Response<'a>, String> {
     if !request.sub_resource().is_empty() {
         return Ok(Response::untouched());
     }
@@ -50,8 +50,8 @@ fn try_review(request: &Request<'_>, host: &dyn Host) -> Result<Response, String
     rewrite(DaemonSet::open(root, metadata)?, request, &settings, host)
 }
 
-fn elsewhere(metadata: &Metadata, settings: &Settings) -> Result<Response, String> {
-    if !metadata.labels.iter().any(|(key, _)| key.starts_with("svccontroller.")) {
+fn elsewhere<'a>(metadata: &Metadata<'_>, settings: &Settings) -> Result<Response<'a>, String> {
+    if !metadata.labels.keys().any(|key| key.starts_with("svccontroller.")) {
         return Ok(Response::untouched());
     }
     if DISTRIBUTIONS.iter().all(|it| !metadata.labels.has(it.service_namespace_label)) {
@@ -61,12 +61,12 @@ fn elsewhere(metadata: &Metadata, settings: &Settings) -> Result<Response, Strin
 }
 
 /// Everything that can fail comes before the first edit, so nothing is left half-rewritten.
-fn rewrite(
-    daemon_set: DaemonSet,
-    request: &Request<'_>,
+fn rewrite<'a>(
+    daemon_set: DaemonSet<'a>,
+    request: &Request<'a>,
     settings: &Settings,
     host: &dyn Host,
-) -> Result<Response, String> {
+) -> Result<Response<'a>, String> {
     let owner = read::owner(&daemon_set.metadata)?;
     let excluded = settings.excludes(owner.namespace.as_str(), owner.name.as_str());
     let stored = find_record(&daemon_set, request);
@@ -86,7 +86,10 @@ fn rewrite(
 }
 
 /// The object's record or, where an update dropped or damaged it, the stored object's.
-fn find_record(daemon_set: &DaemonSet, request: &Request<'_>) -> Result<Option<Record>, String> {
+fn find_record(
+    daemon_set: &DaemonSet<'_>,
+    request: &Request<'_>,
+) -> Result<Option<Record>, String> {
     let own = Record::read(&daemon_set.metadata);
     if matches!(own, Ok(Some(_))) || !daemon_set.is_marked() {
         return own;
@@ -96,16 +99,16 @@ fn find_record(daemon_set: &DaemonSet, request: &Request<'_>) -> Result<Option<R
 }
 
 /// A DaemonSet that has been understood. None of these steps can fail.
-struct Review {
-    daemon_set: DaemonSet,
+struct Review<'a> {
+    daemon_set: DaemonSet<'a>,
     asked: Asked,
     stored: Option<Record>,
     warnings: Vec<String>,
 }
 
-impl Review {
+impl<'a> Review<'a> {
     fn new(
-        daemon_set: DaemonSet,
+        daemon_set: DaemonSet<'a>,
         owner: Owner,
         stored: Result<Option<Record>, String>,
     ) -> Result<Self, String> {

@@ -11,7 +11,7 @@ use crate::admission::{Metadata, Request, Response};
 /// The name of the DaemonSet or Service that asks, and of the annotation that answers.
 pub const NAME: &str = "svclb-policy-probe";
 
-pub fn answer(request: &Request<'_>, host: &dyn Host) -> Option<Response> {
+pub fn answer<'a>(request: &Request<'a>, host: &dyn Host) -> Option<Response<'a>> {
     if !request.is_dry_run_of(NAME) {
         return None;
     }

@@ -13,7 +13,7 @@ use crate::model::net::Family;
 use crate::model::service::{Annotations, Service};
 use crate::settings::Settings;
 
-pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
+pub fn review<'a>(request: &Request<'a>, host: &dyn Host) -> Response<'a> {
     let servicelb = DISTRIBUTIONS.into_iter().find(|it| it.user == request.username());
     match (request.sub_resource(), servicelb) {
         ("", _) => try_review(request, None, host),
@@ -24,11 +24,11 @@ pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
 }
 
 /// The error says why a Service that looks like ours is left alone.
-fn try_review(
-    request: &Request<'_>,
+fn try_review<'a>(
+    request: &Request<'a>,
     status_writer: Option<Distribution>,
     host: &dyn Host,
-) -> Result<Response, String> {
+) -> Result<Response<'a>, String> {
     let Some(mut object) = open(request)? else { return Ok(Response::untouched()) };
     let settings = Settings::parse(request.settings).map_err(|error| error.to_string())?;
     let (namespace, name) = (request.namespace(&object.metadata), request.name(&object.metadata));
@@ -63,7 +63,7 @@ fn try_review(
 }
 
 /// `None` unless the Service is ServiceLB's, or was, and is not being deleted.
-fn open(request: &Request<'_>) -> Result<Option<ServiceObject>, String> {
+fn open<'a>(request: &Request<'a>) -> Result<Option<ServiceObject<'a>>, String> {
     let object = match request.object().and_then(ServiceObject::open) {
         Ok(object) => object,
         Err(error) if request.object().is_ok_and(|it| ServiceObject::is_for_servicelb(&it)) => {

@@ -1,9 +1,10 @@
 //! The questions that the policy asks of the cluster. One request leads to one at most.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::object::Object;
-use super::service::ServiceObject;
+use super::service;
 use crate::model::names::{DATA_PLANE_LABEL, Distribution, DnsLabel};
 use crate::model::net::Family;
 use crate::model::service::Service;
@@ -34,8 +35,23 @@ fn get_service(host: &dyn Host, namespace: &str, name: &str, fresh: bool) -> Opt
         "name": name,
         "namespace": namespace,
     });
-    let found = ask(host, "get_resource", &query).filter(|found| found.has("spec"))?;
-    Some(ServiceObject::open(found).ok()?.service)
+    let answer = ask(host, "get_resource", &query)?;
+    let FoundService { metadata, spec } = answer.read()?;
+    service::read(&spec, &metadata.annotations.unwrap_or_default()).ok()
+}
+
+/// What is never written back need not be kept whole.
+#[derive(Deserialize)]
+struct FoundService<'a> {
+    #[serde(borrow, default)]
+    metadata: FoundMetadata<'a>,
+    spec: Object<'a>,
+}
+
+#[derive(Default, Deserialize)]
+struct FoundMetadata<'a> {
+    #[serde(borrow)]
+    annotations: Option<Object<'a>>,
 }
 
 /// Which svclb pods to list, of all Services.
@@ -54,7 +70,7 @@ pub fn pods(
     which: Pods,
     distribution: Distribution,
     namespace: &str,
-) -> Option<Vec<Object>> {
+) -> Option<Answer> {
     let mut selector = distribution.service_name_label.to_owned();
     let mut fields =
         vec!["metadata", "spec.containers.name", "spec.containers.command", "status.conditions"];
@@ -71,11 +87,19 @@ pub fn pods(
         "label_selector": selector,
         "namespace": namespace,
     });
-    let list = ask(host, "list_resources_by_namespace", &query).filter(|list| list.has("items"))?;
-    list.children("items").ok()
+    ask(host, "list_resources_by_namespace", &query)
 }
 
-fn ask(host: &dyn Host, operation: &str, query: &Value) -> Option<Object> {
+/// The host's JSON.
+pub struct Answer(String);
+
+impl Answer {
+    pub fn read<'a, T: Deserialize<'a>>(&'a self) -> Option<T> {
+        serde_json::from_str(&self.0).ok()
+    }
+}
+
+fn ask(host: &dyn Host, operation: &str, query: &Value) -> Option<Answer> {
     let answer = host.kubernetes(operation, &serde_json::to_vec(query).ok()?)?;
-    Object::parse(str::from_utf8(&answer).ok()?, "the answer").ok()
+    String::from_utf8(answer).ok().map(Answer)
 }

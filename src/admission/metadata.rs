@@ -3,21 +3,21 @@
 use super::object::{Malformed, Object};
 
 #[derive(Default)]
-pub struct Metadata {
+pub struct Metadata<'a> {
     /// The other fields.
-    pub rest: Object,
-    pub labels: Object,
-    pub annotations: Object,
+    pub rest: Object<'a>,
+    pub labels: Object<'a>,
+    pub annotations: Object<'a>,
 }
 
-impl Metadata {
-    pub fn open(parent: &Object) -> Result<Self, Malformed> {
+impl<'a> Metadata<'a> {
+    pub fn open(parent: &Object<'a>) -> Result<Self, Malformed> {
         let rest = parent.child("metadata")?;
         Ok(Self { labels: rest.child("labels")?, annotations: rest.child("annotations")?, rest })
     }
 
     /// Writes the edits back.
-    pub fn close(mut self, parent: &mut Object) {
+    pub fn close(mut self, parent: &mut Object<'a>) {
         self.rest.put_child("labels", self.labels);
         self.rest.put_child("annotations", self.annotations);
         parent.put_child("metadata", self.rest);

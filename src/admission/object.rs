@@ -4,31 +4,45 @@
 //! from the cluster. Here a field stays text unless it is written.
 
 mod field;
+mod list;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 use std::rc::Rc;
 
-use serde::{Serialize, Serializer};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 pub use self::field::Field;
+pub use self::list::{List, Place};
 
 /// A JSON object that knows whether it was changed.
 ///
 /// As in Kubernetes, `null` is the same as absent, and absent the same as empty. Writing what is
 /// there already is no edit, and a child that an edit leaves empty is removed.
 #[derive(Clone, Default)]
-pub struct Object {
+pub struct Object<'a> {
     /// Shared among copies until one is written.
-    fields: Rc<BTreeMap<String, Field>>,
+    fields: Rc<Fields<'a>>,
     edited: bool,
 }
 
-impl Serialize for Object {
+type Fields<'a> = BTreeMap<Cow<'a, str>, Field<'a>>;
+
+impl Serialize for Object<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         BTreeMap::serialize(&self.fields, serializer)
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Object<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Field::deserialize(deserializer)? {
+            Field::Object(object) => Ok(object),
+            _ => Err(D::Error::custom("expected an object")),
+        }
     }
 }
 
@@ -50,31 +64,19 @@ impl From<Malformed> for String {
     }
 }
 
-/// Where [`Object::replace_items`] puts items that have no predecessor in the list.
-#[derive(Clone, Copy)]
-pub enum Place {
-    First,
-    Last,
-}
-
 /// The items of a list, or none.
 pub fn items(list: &Value) -> &[Value] {
     list.as_array().map_or(&[], Vec::as_slice)
 }
 
-impl Object {
-    /// `field` names the text in an error.
-    pub fn parse(text: &str, field: &'static str) -> Result<Self, Malformed> {
-        Self::in_field(serde_json::from_str(text).ok().as_ref(), field)
+impl<'a> Object<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        serde_json::from_str(text).ok()
     }
 
-    /// A copy of the object that a field holds.
-    pub fn in_field(found: Option<&Field>, field: &'static str) -> Result<Self, Malformed> {
-        match found {
-            Some(Field::Open(object)) => Ok(object.clone()),
-            Some(Field::Text(raw)) if raw.get().starts_with('{') => Self::parse(raw.get(), field),
-            _ => Err(Malformed { field, expected: "an object" }),
-        }
+    /// A copy of the object that a field holds. `field` names it in an error.
+    pub fn in_field(found: Option<&Field<'a>>, field: &'static str) -> Result<Self, Malformed> {
+        found.and_then(Field::object).ok_or(Malformed { field, expected: "an object" })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -85,17 +87,12 @@ impl Object {
         self.edited
     }
 
-    /// Each key, with its value as JSON text.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
-        self.fields.iter().map(|(key, field)| (key.as_str(), field.json()))
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.fields.keys().map(Cow::as_ref)
     }
 
-    fn field(&self, key: &str) -> Option<&Field> {
+    fn field(&self, key: &str) -> Option<&Field<'a>> {
         self.fields.get(key).filter(|field| !field.is_null())
-    }
-
-    fn raw(&self, key: &str) -> Option<Cow<'_, str>> {
-        self.field(key).map(Field::json)
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -104,15 +101,32 @@ impl Object {
 
     /// `null` if there is no such field.
     pub fn value(&self, key: &str) -> Value {
-        self.raw(key).and_then(|raw| serde_json::from_str(&raw).ok()).unwrap_or_default()
+        self.field(key).and_then(Field::value).unwrap_or_default()
     }
 
     pub fn text(&self, key: &str) -> Option<String> {
-        serde_json::from_str(&self.raw(key)?).ok()
+        match self.value(key) {
+            Value::String(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// A string's text, or any other value's JSON.
+    pub fn text_or_json(&self, key: &str) -> String {
+        self.text(key).unwrap_or_else(|| self.field(key).map_or("null".into(), Field::json).into())
     }
 
     pub fn is(&self, key: &str, expected: &str) -> bool {
         self.text(key).is_some_and(|text| text == expected)
+    }
+
+    /// How long the keys and values would be at most, if all were strings. It reads none.
+    pub fn most_bytes(&self) -> usize {
+        let size = |field: &Field<'_>| match field {
+            Field::Value(Value::String(text)) => text.len(),
+            other => other.json().len(),
+        };
+        self.fields.iter().map(|(key, field)| key.len() + size(field)).sum()
     }
 
     /// A copy of a child, which [`Self::put_child`] takes back.
@@ -120,22 +134,23 @@ impl Object {
         self.field(key).map_or(Ok(Self::default()), |field| Self::in_field(Some(field), key))
     }
 
-    /// The same for a list of objects.
+    /// The same for a list of objects that was opened with its parent.
     pub fn children(&self, key: &'static str) -> Result<Vec<Self>, Malformed> {
-        let items: Vec<Field> = serde_json::from_str(self.raw(key).as_deref().unwrap_or("[]"))
-            .map_err(|_| not_a_list(key))?;
-        let open = |item: Field| match item {
-            Field::Open(object) => Ok(object),
-            Field::Text(_) => Err(not_a_list(key)),
-        };
-        items.into_iter().map(open).collect()
+        match self.field(key) {
+            None => Some(Vec::new()),
+            Some(Field::Items(items)) => items.iter().map(Field::object).collect(),
+            Some(_) => None,
+        }
+        .ok_or(not_a_list(key))
     }
 
-    /// A list of small objects, read whole.
-    pub fn list(&self, key: &'static str) -> Result<Vec<Value>, Malformed> {
-        match self.raw(key).as_deref().map(serde_json::from_str) {
-            None => Ok(Vec::new()),
-            Some(Ok(Value::Array(items))) if items.iter().all(Value::is_object) => Ok(items),
+    /// A list of small objects, read whole, which [`Self::put_list`] takes back.
+    pub fn list(&self, key: &'static str) -> Result<List, Malformed> {
+        match self.field(key).map(Field::value) {
+            None => Ok(List::default()),
+            Some(Some(Value::Array(items))) if items.iter().all(Value::is_object) => {
+                Ok(List { items, edited: false })
+            }
             Some(_) => Err(not_a_list(key)),
         }
     }
@@ -148,7 +163,7 @@ impl Object {
     pub fn put(&mut self, key: &str, value: Option<Value>) {
         match value {
             Some(value) if value == self.value(key) => {}
-            Some(value) => self.store(key, Field::of(&value)),
+            Some(value) => self.store(key, Field::Value(value)),
             None if self.fields.contains_key(key) => drop(self.fields_mut().remove(key)),
             None => {}
         }
@@ -164,13 +179,21 @@ impl Object {
         match (child.edited, child.is_empty()) {
             (false, _) => {}
             (true, true) => self.put(key, None),
-            (true, false) => self.store(key, Field::Open(Self { edited: false, ..child })),
+            (true, false) => self.store(key, Field::Object(Self { edited: false, ..child })),
         }
     }
 
     pub fn put_children(&mut self, key: &str, children: Vec<Self>) {
         if children.iter().any(Self::is_edited) {
-            self.store(key, Field::of(&children));
+            self.store(key, Field::Items(children.into_iter().map(Field::Object).collect()));
+        }
+    }
+
+    pub fn put_list(&mut self, key: &str, list: List) {
+        match (list.edited, list.is_empty()) {
+            (false, _) => {}
+            (true, true) => self.put(key, None),
+            (true, false) => self.store(key, Field::Value(list.items.into())),
         }
     }
 
@@ -181,37 +204,18 @@ impl Object {
         self.put_child(key, child);
     }
 
-    /// In a list of objects, replaces those that are `ours` with `wanted`. They stay where ours
-    /// were, since a new order among other people's items would roll the pods.
-    pub fn replace_items(
-        &mut self,
-        key: &'static str,
-        ours: &dyn Fn(&Value) -> bool,
-        wanted: Vec<Value>,
-        place: Place,
-    ) {
+    /// The same for a list.
+    pub fn edit_list(&mut self, key: &'static str, edit: impl FnOnce(&mut List)) {
         let mut list = self.list(key).unwrap_or_default();
-        if list.iter().filter(|item| ours(item)).eq(&wanted) {
-            return;
-        }
-        let at = list.iter().position(ours).unwrap_or(match place {
-            Place::First => 0,
-            Place::Last => list.len(),
-        });
-        list.retain(|item| !ours(item));
-        list.splice(at..at, wanted);
-        if list.is_empty() {
-            self.put(key, None)
-        } else {
-            self.store(key, Field::of(&Value::Array(list)))
-        }
+        edit(&mut list);
+        self.put_list(key, list);
     }
 
-    fn store(&mut self, key: &str, field: Field) {
-        self.fields_mut().insert(key.to_owned(), field);
+    fn store(&mut self, key: &str, field: Field<'a>) {
+        self.fields_mut().insert(key.to_owned().into(), field);
     }
 
-    fn fields_mut(&mut self) -> &mut BTreeMap<String, Field> {
+    fn fields_mut(&mut self) -> &mut Fields<'a> {
         self.edited = true;
         Rc::make_mut(&mut self.fields)
     }

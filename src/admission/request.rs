@@ -43,7 +43,8 @@ struct Fields<'a> {
     sub_resource: Value,
     user_info: Value,
     dry_run: Value,
-    object: Option<Field>,
+    #[serde(borrow)]
+    object: Option<Field<'a>>,
     #[serde(borrow)]
     old_object: Option<&'a RawValue>,
 }
@@ -70,12 +71,12 @@ impl<'a> Request<'a> {
     }
 
     /// The object's own name, else the request's.
-    pub fn name(&self, metadata: &Metadata) -> String {
+    pub fn name(&self, metadata: &Metadata<'_>) -> String {
         own_or(metadata.rest.text("name"), &self.fields.name)
     }
 
     /// The object's own namespace, else the request's.
-    pub fn namespace(&self, metadata: &Metadata) -> String {
+    pub fn namespace(&self, metadata: &Metadata<'_>) -> String {
         own_or(metadata.rest.text("namespace"), &self.fields.namespace)
     }
 
@@ -91,15 +92,15 @@ impl<'a> Request<'a> {
         text(&self.fields.user_info["username"])
     }
 
-    pub fn object(&self) -> Result<Object, Malformed> {
+    pub fn object(&self) -> Result<Object<'a>, Malformed> {
         Object::in_field(self.fields.object.as_ref(), "the request")
     }
 
-    pub fn old_object(&self) -> Option<Object> {
-        Object::parse(self.fields.old_object?.get(), "the request").ok()
+    pub fn old_object(&self) -> Option<Object<'a>> {
+        Object::parse(self.fields.old_object?.get())
     }
 
-    pub fn old_service(&self) -> Option<ServiceObject> {
+    pub fn old_service(&self) -> Option<ServiceObject<'a>> {
         ServiceObject::open(self.old_object()?).ok()
     }
 }

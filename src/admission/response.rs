@@ -9,14 +9,14 @@ use super::object::Object;
 /// Kubewarden's `ValidationResponse`. The SDK's type wants the whole object as a parsed tree;
 /// this one takes the untouched parts as they came.
 #[derive(Serialize)]
-pub struct Response {
+pub struct Response<'a> {
     accepted: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     code: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     message: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    mutated_object: Option<Object>,
+    mutated_object: Option<Object<'a>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     warnings: Vec<String>,
 }
@@ -24,7 +24,7 @@ pub struct Response {
 /// The API server drops warnings past 4 KiB in all.
 const MAX_WARNINGS: usize = 12;
 
-impl Response {
+impl<'a> Response<'a> {
     pub fn untouched() -> Self {
         Self {
             accepted: true,
@@ -41,7 +41,7 @@ impl Response {
     }
 
     /// Accepts the object, and mutates it only if an edit changed it.
-    pub fn edited(object: Object) -> Self {
+    pub fn edited(object: Object<'a>) -> Self {
         Self { mutated_object: object.is_edited().then_some(object), ..Self::untouched() }
     }
 

@@ -10,25 +10,25 @@ use crate::model::net::{Family, Protocol, to_port};
 use crate::model::service::{Annotations, Service, ServicePort};
 
 /// A Service, opened where the policy edits it.
-pub struct ServiceObject {
-    root: Object,
-    pub metadata: Metadata,
+pub struct ServiceObject<'a> {
+    root: Object<'a>,
+    pub metadata: Metadata<'a>,
     /// `status.loadBalancer.ingress`.
     pub ingress: Vec<Value>,
     /// What it says.
     pub service: Service,
 }
 
-impl ServiceObject {
-    pub fn open(root: Object) -> Result<Self, Malformed> {
+impl<'a> ServiceObject<'a> {
+    pub fn open(root: Object<'a>) -> Result<Self, Malformed> {
         let metadata = Metadata::open(&root)?;
-        let service = read(&root.child("spec")?, annotations(&metadata.annotations))?;
-        let ingress = root.child("status")?.child("loadBalancer")?.list("ingress")?;
+        let service = read(&root.child("spec")?, &metadata.annotations)?;
+        let ingress = root.child("status")?.child("loadBalancer")?.list("ingress")?.to_vec();
         Ok(Self { root, metadata, ingress, service })
     }
 
     /// Whether ServiceLB would answer this object, which may be malformed elsewhere.
-    pub fn is_for_servicelb(root: &Object) -> bool {
+    pub fn is_for_servicelb(root: &Object<'_>) -> bool {
         root.child("spec").is_ok_and(|spec| is_for_servicelb(&spec))
     }
 
@@ -43,21 +43,21 @@ impl ServiceObject {
     }
 
     /// The object with its edits.
-    pub fn close(mut self) -> Object {
+    pub fn close(mut self) -> Object<'a> {
         self.metadata.close(&mut self.root);
         self.root
     }
 }
 
-fn is_for_servicelb(spec: &Object) -> bool {
+fn is_for_servicelb(spec: &Object<'_>) -> bool {
     spec.is("type", "LoadBalancer") && !spec.has("loadBalancerClass")
 }
 
-fn annotations(all: &Object) -> Annotations {
+fn our_annotations(all: &Object<'_>) -> Annotations {
     let mut ours = Annotations::new();
-    for (key, json) in all.iter() {
+    for key in all.keys() {
         if let Some(name) = key.strip_prefix(PREFIX) {
-            ours.insert(name.to_owned(), all.text(key).unwrap_or_else(|| json.into_owned()));
+            ours.insert(name.to_owned(), all.text_or_json(key));
         }
     }
     ours
@@ -76,7 +76,7 @@ fn port(port: &Value) -> Option<ServicePort> {
     })
 }
 
-fn read(spec: &Object, annotations: Annotations) -> Result<Service, Malformed> {
+pub(super) fn read(spec: &Object<'_>, annotations: &Object<'_>) -> Result<Service, Malformed> {
     let (ports, families) = (spec.list("ports")?, spec.value("ipFamilies"));
     let mut cluster_ips = parsed(&spec.value("clusterIPs"));
     if cluster_ips.is_empty() {
@@ -88,7 +88,7 @@ fn read(spec: &Object, annotations: Annotations) -> Result<Service, Malformed> {
     };
     Ok(Service {
         is_for_servicelb: is_for_servicelb(spec),
-        annotations,
+        annotations: our_annotations(annotations),
         ports: ports.iter().filter_map(port).collect(),
         cluster_ips,
         families: Family::ALL

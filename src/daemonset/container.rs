@@ -33,7 +33,7 @@ pub fn scratch_volume(port: &AskedPort) -> String {
 
 /// Makes the container run `workload` or, without one, klipper-lb as k3s wrote it.
 pub fn write(
-    container: &mut Object,
+    container: &mut Object<'_>,
     port: &AskedPort,
     workload: Option<(&Workload, &Settings)>,
     replaced: &mut Replaced,
@@ -51,7 +51,7 @@ pub fn write(
     });
 }
 
-fn write_process(container: &mut Object, port: &AskedPort, workload: Option<&Workload>) {
+fn write_process(container: &mut Object<'_>, port: &AskedPort, workload: Option<&Workload>) {
     container.set("image", workload.map_or(&port.klipper.original.image, |it| &it.image).as_str());
     // k3s never writes these, and a leftover would run in the place of the image's own command.
     let command = workload.map(|it| &it.command).filter(|command| !command.is_empty());
@@ -62,9 +62,13 @@ fn write_process(container: &mut Object, port: &AskedPort, workload: Option<&Wor
     let variables = workload.iter().flat_map(|workload| &workload.env);
     let own_env = variables.map(|it| variable_from_field(it.name, it.field_path)).collect();
     let mounts = workload.map(|workload| mounts(port, workload)).unwrap_or_default();
-    container.replace_items("env", &named(&klipper::VARIABLES), klipper_env, Place::First);
-    container.replace_items("env", &prefixed(VARIABLE_PREFIX), own_env, Place::Last);
-    container.replace_items("volumeMounts", &prefixed(VOLUME_PREFIX), mounts, Place::Last);
+    container.edit_list("env", |env| {
+        env.replace(&named(&klipper::VARIABLES), klipper_env, Place::First);
+        env.replace(&prefixed(VARIABLE_PREFIX), own_env, Place::Last);
+    });
+    container.edit_list("volumeMounts", |all| {
+        all.replace(&prefixed(VOLUME_PREFIX), mounts, Place::Last)
+    });
 }
 
 fn mounts(port: &AskedPort, workload: &Workload) -> Vec<Value> {
@@ -78,7 +82,7 @@ fn mounts(port: &AskedPort, workload: &Workload) -> Vec<Value> {
 
 /// `user` is what a hardened container runs as.
 fn write_privileges(
-    context: &mut Object,
+    context: &mut Object<'_>,
     port: &AskedPort,
     rewritten: bool,
     user: Option<u32>,
@@ -104,7 +108,7 @@ fn write_privileges(
     });
 }
 
-fn write_probes(container: &mut Object, probe: Option<&Probe>, replaced: &mut Replaced) {
+fn write_probes(container: &mut Object<'_>, probe: Option<&Probe>, replaced: &mut Replaced) {
     // Only an answer from the process itself can tell that it hangs.
     let (lasting, once) = match probe {
         Some(Probe::Http { .. }) => (probe, None),

@@ -8,9 +8,9 @@ use crate::admission::{Object, Place};
 use crate::model::asked::AskedPort;
 
 /// Makes k3s's entry into one for each address or, with none, back into one for all.
-pub fn write(container: &mut Object, port: &AskedPort, addresses: &[IpAddr]) {
+pub fn write(container: &mut Object<'_>, port: &AskedPort, addresses: &[IpAddr]) {
     let is_ours = |entry: &Value| entry["hostPort"] == port.number.get();
-    let entries = container.list("ports").unwrap_or_default();
+    let mut entries = container.list("ports").unwrap_or_default();
     let mut ours = entries.iter().filter(|entry| is_ours(entry));
     let named = ours.clone().find(|entry| entry["name"].is_string());
     let Some(Value::Object(entry)) = named.or(ours.next()) else { return };
@@ -24,5 +24,6 @@ pub fn write(container: &mut Object, port: &AskedPort, addresses: &[IpAddr]) {
         // Names must be unique, so only the first has k3s's.
         entry.remove("name");
     }
-    container.replace_items("ports", &is_ours, wanted, Place::First);
+    entries.replace(&is_ours, wanted, Place::First);
+    container.put_list("ports", entries);
 }

@@ -30,7 +30,7 @@ pub fn parse_name(name: &str) -> Option<(Protocol, Port)> {
 
 /// Reads a container and its `DEST_PORT`. `None` if it does not carry klipper-lb's env.
 pub fn read(
-    container: &Object,
+    container: &Object<'_>,
     protocol: Protocol,
     port: Port,
 ) -> Result<Option<(Original, u16)>, String> {

@@ -1,33 +1,34 @@
 //! A DaemonSet, opened down to its containers.
 
-use crate::admission::{Malformed, Metadata, Object};
+use crate::admission::{List, Malformed, Metadata, Object};
 use crate::model::names::{DATA_PLANE_LABEL, MAX_ANNOTATION_BYTES};
 
-pub struct DaemonSet {
-    root: Object,
-    pub metadata: Metadata,
-    pub spec: Object,
-    template: Object,
-    pub pod_metadata: Metadata,
+pub struct DaemonSet<'a> {
+    root: Object<'a>,
+    pub metadata: Metadata<'a>,
+    pub spec: Object<'a>,
+    template: Object<'a>,
+    pub pod_metadata: Metadata<'a>,
     /// The pod spec.
-    pub pod: Object,
-    pub containers: Vec<Object>,
+    pub pod: Object<'a>,
+    pub containers: Vec<Object<'a>>,
+    pub volumes: List,
 }
 
-impl DaemonSet {
-    pub fn open(root: Object, metadata: Metadata) -> Result<Self, Malformed> {
+impl<'a> DaemonSet<'a> {
+    pub fn open(root: Object<'a>, metadata: Metadata<'a>) -> Result<Self, Malformed> {
         let spec = root.child("spec")?;
         let template = spec.child("template")?;
         let pod = template.child("spec")?;
-        // Read as `replace_items` will read it, or that would drop what it cannot.
-        pod.list("volumes")?;
+        let volumes = pod.list("volumes")?;
         let (pod_metadata, containers) = (Metadata::open(&template)?, pod.children("containers")?);
-        Ok(Self { root, metadata, spec, template, pod_metadata, pod, containers })
+        Ok(Self { root, metadata, spec, template, pod_metadata, pod, containers, volumes })
     }
 
     /// The object with its edits.
-    pub fn close(mut self) -> Object {
+    pub fn close(mut self) -> Object<'a> {
         self.pod.put_children("containers", self.containers);
+        self.pod.put_list("volumes", self.volumes);
         self.template.put_child("spec", self.pod);
         self.pod_metadata.close(&mut self.template);
         self.spec.put_child("template", self.template);
@@ -43,13 +44,10 @@ impl DaemonSet {
 
     pub fn annotations_fit(&self) -> bool {
         [&self.metadata.annotations, &self.pod_metadata.annotations].into_iter().all(|all| {
-            let fit = |size: &dyn Fn(&str, &str) -> usize| {
-                let bytes: usize = all.iter().map(|(key, json)| key.len() + size(key, &json)).sum();
-                bytes <= MAX_ANNOTATION_BYTES
-            };
+            let size = |key: &str| key.len() + all.text_or_json(key).len();
             // Unescaping only shortens, so it is seldom needed.
-            fit(&|_, json| json.len())
-                || fit(&|key, json| all.text(key).map_or(json.len(), |text| text.len()))
+            all.most_bytes() <= MAX_ANNOTATION_BYTES
+                || all.keys().map(size).sum::<usize>() <= MAX_ANNOTATION_BYTES
         })
     }
 }

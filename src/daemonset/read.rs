@@ -19,7 +19,7 @@ use crate::model::net::{Port, Protocol, to_port};
 pub const NO_LABELS: &str =
     "the svcname and svcnamespace labels are missing, as in the layout of k3s before mid-2022";
 
-pub fn owner(metadata: &Metadata) -> Result<Owner, String> {
+pub fn owner(metadata: &Metadata<'_>) -> Result<Owner, String> {
     let labels = &metadata.labels;
     for distribution in DISTRIBUTIONS {
         if let Some(namespace) = labels.text(distribution.service_namespace_label)
@@ -35,7 +35,7 @@ pub fn owner(metadata: &Metadata) -> Result<Owner, String> {
 }
 
 pub fn asked(
-    daemon_set: &DaemonSet,
+    daemon_set: &DaemonSet<'_>,
     owner: Owner,
     record: Option<&Record>,
 ) -> Result<Asked, String> {
@@ -82,7 +82,7 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     fn port(
         &mut self,
-        container: &Object,
+        container: &Object<'_>,
         name: &str,
         protocol: Protocol,
         number: Port,

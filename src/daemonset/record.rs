@@ -56,14 +56,14 @@ impl Record {
         Self { version: VERSION, containers, forwarding, spec, annotations, pod, labels, service }
     }
 
-    pub fn read(metadata: &Metadata) -> Result<Option<Self>, String> {
+    pub fn read(metadata: &Metadata<'_>) -> Result<Option<Self>, String> {
         let Some(text) = metadata.annotations.text(KEY) else {
             return Ok(None);
         };
         if let Ok(record @ Self { version: VERSION, .. }) = serde_json::from_str(&text) {
             return Ok(Some(record));
         }
-        let fields = Object::parse(&text, KEY).unwrap_or_default();
+        let fields = Object::parse(&text).unwrap_or_default();
         Err(match fields.value("version").as_u64() {
             Some(version) if version > VERSION.into() => {
                 format!("{KEY} has version {version}, from a later release")
@@ -73,7 +73,7 @@ impl Record {
     }
 
     /// Stores a record, or removes it.
-    pub fn write(record: Option<&Self>, metadata: &mut Metadata) {
+    pub fn write(record: Option<&Self>, metadata: &mut Metadata<'_>) {
         let text = record.and_then(|record| serde_json::to_string(record).ok());
         metadata.annotations.put(KEY, text.map(Value::from));
     }
@@ -121,18 +121,18 @@ impl Replaced {
     }
 
     /// What a field held before the policy.
-    pub fn before(&self, object: &Object, key: &str) -> Value {
+    pub fn before(&self, object: &Object<'_>, key: &str) -> Value {
         self.0.get(key).cloned().unwrap_or_else(|| object.value(key))
     }
 
     /// Removes a field and remembers what it held.
-    pub fn remove(&mut self, object: &mut Object, key: &str) {
+    pub fn remove(&mut self, object: &mut Object<'_>, key: &str) {
         self.assume(key, object.value(key));
         object.put(key, None);
     }
 
     /// Sets a field and remembers what it held, or with `None` puts that back.
-    pub fn swap(&mut self, object: &mut Object, key: &str, wanted: Option<Value>) {
+    pub fn swap(&mut self, object: &mut Object<'_>, key: &str, wanted: Option<Value>) {
         if wanted.is_some() {
             self.0.entry(key).or_insert_with(|| object.value(key));
             object.put(key, wanted);

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::object::DaemonSet;
 use super::parts::{named, named_value};
-use crate::admission::{Malformed, Object, Place};
+use crate::admission::{List, Malformed, Object, Place};
 use crate::model::asked::Asked;
 use crate::model::net::Family;
 use crate::model::pod::Pod;
@@ -24,7 +24,7 @@ pub struct Given {
     pub has_source_ports: bool,
 }
 
-pub fn read(daemon_set: &DaemonSet) -> Result<Given, Malformed> {
+pub fn read(daemon_set: &DaemonSet<'_>) -> Result<Given, Malformed> {
     let sysctls = daemon_set.pod.child("securityContext")?.list("sysctls")?;
     let family = |sysctl: &Value| {
         Family::ALL.into_iter().find(|it| sysctl["name"] == it.forwarding_sysctl())
@@ -41,26 +41,35 @@ pub fn read(daemon_set: &DaemonSet) -> Result<Given, Malformed> {
     })
 }
 
-pub fn write(spec: &mut Object, asked: &Asked, pod: &Pod) {
-    let needed = asked.forwarding.iter().filter(|_| pod.workloads.iter().any(Option::is_none));
-    let forwarding = needed.map(|family| named_value(family.forwarding_sysctl(), "1")).collect();
+pub fn write(spec: &mut Object<'_>, asked: &Asked, pod: &Pod) {
     let was_there = spec.has("securityContext");
     spec.edit("securityContext", |context| {
-        let names = Family::ALL.map(Family::forwarding_sysctl);
-        context.replace_items("sysctls", &named(&names), forwarding, Place::First);
-        // Kubernetes counts both as safe, so the kubelet needs no flag for them.
-        let own = [
-            (PORT_START, "0", asked.port_start.is_none(), pod.opens_low_ports),
-            (SOURCE_PORTS, "1024 65535", !asked.has_source_ports, pod.widens_source_ports),
-        ];
-        let names: Vec<&str> =
-            own.iter().filter(|(.., is_free, _)| *is_free).map(|it| it.0).collect();
-        let wanted = own.iter().filter(|(.., is_wanted)| *is_wanted);
-        let wanted = wanted.map(|(name, value, ..)| named_value(name, value)).collect();
-        context.replace_items("sysctls", &named(&names), wanted, Place::Last);
+        context.edit_list("sysctls", |sysctls| {
+            write_forwarding(sysctls, asked, pod);
+            write_own(sysctls, asked, pod);
+        });
     });
     // The one empty object that the API server adds rather than drops.
     if was_there && !spec.has("securityContext") {
         spec.set("securityContext", json!({}));
     }
+}
+
+/// They stay while any port keeps klipper-lb.
+fn write_forwarding(sysctls: &mut List, asked: &Asked, pod: &Pod) {
+    let needed = asked.forwarding.iter().filter(|_| pod.workloads.iter().any(Option::is_none));
+    let wanted = needed.map(|family| named_value(family.forwarding_sysctl(), "1")).collect();
+    sysctls.replace(&named(&Family::ALL.map(Family::forwarding_sysctl)), wanted, Place::First);
+}
+
+/// Kubernetes counts both as safe, so the kubelet needs no flag for them.
+fn write_own(sysctls: &mut List, asked: &Asked, pod: &Pod) {
+    let own = [
+        (PORT_START, "0", asked.port_start.is_none(), pod.opens_low_ports),
+        (SOURCE_PORTS, "1024 65535", !asked.has_source_ports, pod.widens_source_ports),
+    ];
+    let names: Vec<&str> = own.iter().filter(|(.., is_free, _)| *is_free).map(|it| it.0).collect();
+    let wanted = own.iter().filter(|(.., is_wanted)| *is_wanted);
+    let wanted = wanted.map(|(name, value, ..)| named_value(name, value)).collect();
+    sysctls.replace(&named(&names), wanted, Place::Last);
 }

@@ -44,7 +44,7 @@ pub struct Marks<'a> {
 
 /// Writes the pod and the labels, and gives the record that can undo it.
 pub fn pod(
-    daemon_set: &mut DaemonSet,
+    daemon_set: &mut DaemonSet<'_>,
     asked: &Asked,
     pod: &Pod,
     stored: Option<&Record>,
@@ -54,12 +54,7 @@ pub fn pod(
     let mut record = earlier.carried_over(asked);
     write_containers(daemon_set, asked, pod, &earlier, marks, &mut record);
     sysctls::write(&mut daemon_set.pod, asked, pod);
-    daemon_set.pod.replace_items(
-        "volumes",
-        &prefixed(VOLUME_PREFIX),
-        volumes(asked, pod),
-        Place::Last,
-    );
+    daemon_set.volumes.replace(&prefixed(VOLUME_PREFIX), volumes(asked, pod), Place::Last);
     record.pod.swap(&mut daemon_set.pod, GRACE_PERIOD, pod.grace_period_seconds.map(Value::from));
     write_labels(daemon_set, asked, marks.map(|_| pod.data_plane));
     write_pod_labels(&mut daemon_set.pod_metadata.labels, marks, &mut record.labels);
@@ -74,7 +69,7 @@ pub fn pod(
     record
 }
 
-fn slow_down_rollouts(spec: &mut Object, rewritten: bool, replaced: &mut Replaced) {
+fn slow_down_rollouts(spec: &mut Object<'_>, rewritten: bool, replaced: &mut Replaced) {
     // A longer time is somebody's choice, also if they made it after ours.
     if spec.value(MIN_READY).as_u64() > Some(MIN_READY_SECONDS) {
         replaced.forget(MIN_READY);
@@ -86,7 +81,7 @@ fn slow_down_rollouts(spec: &mut Object, rewritten: bool, replaced: &mut Replace
 /// k3s sends no update for a DaemonSet that has all it asked for, so one that runs klipper-lb
 /// would never follow its Service's annotations. Without this annotation, each apply has
 /// something to send.
-pub fn nudge(daemon_set: &mut DaemonSet, record: Option<&mut Record>, wanted: bool) {
+pub fn nudge(daemon_set: &mut DaemonSet<'_>, record: Option<&mut Record>, wanted: bool) {
     let (Some(record), annotations) = (record, &mut daemon_set.metadata.annotations) else {
         return;
     };
@@ -106,7 +101,7 @@ struct Earlier<'a> {
 }
 
 impl<'a> Earlier<'a> {
-    fn new(daemon_set: &DaemonSet, record: Option<&'a Record>) -> Self {
+    fn new(daemon_set: &DaemonSet<'_>, record: Option<&'a Record>) -> Self {
         let metadata = &daemon_set.pod_metadata;
         let data_plane = metadata.labels.text(DATA_PLANE_LABEL);
         Self {
@@ -133,7 +128,7 @@ impl<'a> Earlier<'a> {
         record
     }
 
-    fn container(&self, name: &str, container: &Object) -> Replaced {
+    fn container(&self, name: &str, container: &Object<'_>) -> Replaced {
         let recorded = self.record.and_then(|record| record.container(name));
         let mut replaced = recorded.map(|(group, _)| group.replaced.clone()).unwrap_or_default();
         let kept_klipper = recorded.is_some()
@@ -151,7 +146,7 @@ impl<'a> Earlier<'a> {
 }
 
 fn write_containers(
-    daemon_set: &mut DaemonSet,
+    daemon_set: &mut DaemonSet<'_>,
     asked: &Asked,
     pod: &Pod,
     earlier: &Earlier<'_>,
@@ -205,7 +200,7 @@ fn volumes(asked: &Asked, pod: &Pod) -> Vec<Value> {
 }
 
 /// Without a data plane, the labels go.
-fn write_labels(daemon_set: &mut DaemonSet, asked: &Asked, data_plane: Option<DataPlane>) {
+fn write_labels(daemon_set: &mut DaemonSet<'_>, asked: &Asked, data_plane: Option<DataPlane>) {
     for labels in [&mut daemon_set.metadata.labels, &mut daemon_set.pod_metadata.labels] {
         let traffic_policy = data_plane.map(|_| asked.traffic_policy().as_str().into());
         labels.put(asked.owner.distribution.traffic_policy_label, traffic_policy);
@@ -213,7 +208,7 @@ fn write_labels(daemon_set: &mut DaemonSet, asked: &Asked, data_plane: Option<Da
     }
 }
 
-fn write_pod_labels(labels: &mut Object, marks: Option<Marks<'_>>, replaced: &mut Replaced) {
+fn write_pod_labels(labels: &mut Object<'_>, marks: Option<Marks<'_>>, replaced: &mut Replaced) {
     let wanted = marks.map_or(&[][..], |marks| &marks.settings.pod_labels);
     let is_stale = |key: &&str| wanted.iter().all(|(wanted, _)| wanted != key);
     for key in replaced.keys().filter(is_stale).map(String::from).collect::<Vec<_>>() {
@@ -225,7 +220,7 @@ fn write_pod_labels(labels: &mut Object, marks: Option<Marks<'_>>, replaced: &mu
 }
 
 /// Every annotation of the template under the policy's prefix is the policy's.
-fn write_annotations(annotations: &mut Object, wanted: Vec<(String, String)>) {
+fn write_annotations(annotations: &mut Object<'_>, wanted: Vec<(String, String)>) {
     annotations.retain(|key| !key.starts_with(PREFIX) || wanted.iter().any(|(it, _)| it == key));
     for (key, value) in wanted {
         annotations.set(&key, value);

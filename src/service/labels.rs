@@ -14,11 +14,11 @@ const TRAFFIC_POLICY_LABEL: &str = "svclb-policy/external-traffic-policy";
 const STATUS_LABEL: &str = "svclb-policy/status";
 const OURS: [&str; 3] = [DATA_PLANE_LABEL, TRAFFIC_POLICY_LABEL, STATUS_LABEL];
 
-pub fn are_set(labels: &Object) -> bool {
+pub fn are_set(labels: &Object<'_>) -> bool {
     OURS.iter().any(|key| labels.has(key))
 }
 
-pub fn set(labels: &mut Object, service: &Service, choice: &Choice, settings: &Settings) {
+pub fn set(labels: &mut Object<'_>, service: &Service, choice: &Choice, settings: &Settings) {
     let only_sctp = service.ports.iter().all(|port| port.protocol == Protocol::Sctp);
     let data_plane = match choice.data_plane {
         DataPlane::Proxy if only_sctp => DataPlane::Klipper,
@@ -32,7 +32,7 @@ pub fn set(labels: &mut Object, service: &Service, choice: &Choice, settings: &S
     }
 }
 
-pub fn remove(labels: &mut Object, settings: &Settings) {
+pub fn remove(labels: &mut Object<'_>, settings: &Settings) {
     if !are_set(labels) {
         return;
     }

@@ -2,8 +2,10 @@
 
 use std::net::IpAddr;
 
+use serde::Deserialize;
 use serde_json::Value;
 
+use crate::admission::lookup::Answer;
 use crate::admission::{Object, items};
 use crate::model::keyword::Keyword;
 use crate::model::names::{DATA_PLANE_LABEL, Distribution};
@@ -11,16 +13,24 @@ use crate::model::pod::DataPlane;
 use crate::model::service::ServicePort;
 
 pub struct ListedPod<'a> {
-    pod: &'a Object,
-    labels: Object,
+    pod: Object<'a>,
+    labels: Object<'a>,
 }
 
 impl<'a> ListedPod<'a> {
-    pub fn new(pod: &'a Object) -> Self {
-        Self {
-            pod,
-            labels: pod.child("metadata").and_then(|it| it.child("labels")).unwrap_or_default(),
+    pub fn all(answer: &'a Answer) -> Option<Vec<Self>> {
+        #[derive(Deserialize)]
+        struct PodList<'a> {
+            #[serde(borrow)]
+            items: Vec<Object<'a>>,
         }
+        let PodList { items } = answer.read()?;
+        Some(items.into_iter().map(Self::new).collect())
+    }
+
+    fn new(pod: Object<'a>) -> Self {
+        let labels = pod.child("metadata").and_then(|it| it.child("labels")).unwrap_or_default();
+        Self { pod, labels }
     }
 
     pub fn is_of(&self, distribution: Distribution, namespace: &str, name: &str) -> bool {

@@ -39,7 +39,7 @@ struct Survey {
 
 impl Write<'_> {
     /// Gives the warnings.
-    pub fn rewrite(&self, object: &mut ServiceObject, host: &dyn Host) -> Vec<String> {
+    pub fn rewrite(&self, object: &mut ServiceObject<'_>, host: &dyn Host) -> Vec<String> {
         let Some(first) = object.ingress.iter().find(|entry| address(entry).is_some()) else {
             return Vec::new();
         };
@@ -103,7 +103,7 @@ impl Write<'_> {
     }
 
     /// At most one lookup.
-    fn survey(&self, object: &ServiceObject, host: &dyn Host) -> Survey {
+    fn survey(&self, object: &ServiceObject<'_>, host: &dyn Host) -> Survey {
         let choice = self.choice;
         let which =
             match choice.addresses.iter().chain(&choice.advertise).find_map(Ingress::address) {
@@ -111,15 +111,15 @@ impl Write<'_> {
                 None if choice.enters_the_pod() => Pods::MaybeIdle,
                 None => return Survey::default(),
             };
-        let Some(pods) = lookup::pods(host, which, self.distribution, &self.settings.namespace)
-        else {
+        let answer = lookup::pods(host, which, self.distribution, &self.settings.namespace);
+        let Some(pods) = answer.as_ref().and_then(ListedPod::all) else {
             let unsure = choice.enters_the_pod() && self.settings.data_plane == DataPlane::Reserve;
             let obstacle =
                 (unsure && !self.entered_the_pod()).then_some("the svclb pods could not be listed");
             return Survey { obstacle, taken: Vec::new() };
         };
         let mut survey = Survey::default();
-        for pod in pods.iter().map(ListedPod::new) {
+        for pod in pods {
             if pod.is_of(self.distribution, self.namespace, self.name) {
                 if choice.enters_the_pod() && pod.is_ready() && pod.is_idle() {
                     survey.obstacle = Some("a Ready svclb pod does not forward yet");

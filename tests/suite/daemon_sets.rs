@@ -449,6 +449,22 @@ fn what_looks_like_ours_and_makes_no_sense_is_left_with_a_warning(
     assert!(!response.warnings().concat().contains(char::is_control));
 }
 
+/// Editing such a list would drop the items that could not be read.
+#[rstest]
+#[case("/spec/template/spec", "volumes")]
+#[case("/spec/template/spec/securityContext", "sysctls")]
+#[case("/spec/template/spec/containers/0", "env")]
+#[case("/spec/template/spec/containers/0", "ports")]
+#[case("/spec/template/spec/containers/0", "volumeMounts")]
+fn a_list_that_is_nested_too_deeply_is_left_whole(#[case] parent: &str, #[case] list: &str) {
+    let mut request = recorded("daemonset-create-cluster");
+    let deep = (0..200).fold(json!(0), |inner, _| json!([inner]));
+    request["object"].pointer_mut(parent).unwrap()[list] = json!([{"name": "x", "future": deep}]);
+    let response = review(&json!({}), &request, None);
+    assert_eq!((response.allowed, &response.patch), (true, &None));
+    assert_mentions(response.warnings().concat(), &["left untouched", list]);
+}
+
 #[test]
 fn the_layout_before_mid_2022_is_left_with_a_warning() {
     let container = json!({
