@@ -14,18 +14,19 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use self::measure::{Targets, median};
-use self::network::{CLUSTER_IP, TO_KLIPPER, TO_PLAIN, TO_PROXY, output, spawn};
+use self::network::{TO_KLIPPER, TO_PLAIN, TO_PROXY, output, spawn};
 use self::support::pod::{Container, in_namespaces};
 
-const ROUNDS: usize = 21;
+const ROUNDS: usize = 15;
 const SECONDS: u32 = 1;
 /// How far apart the medians of two equal proxies may lie.
 const NOISE: f64 = 0.1;
 
-/// An HAProxy for one port, with no splicing and no shared limit.
-const PLAIN: &str = "global\n  maxconn 8016\n  nbthread 2
-defaults\n  timeout connect 5s\n  timeout client 1d\n  timeout server 1d\n  option tcpka
-listen plain\n  bind 0.0.0.0:80";
+/// Linux's default, and one that paces every sender, of which a proxy is one more.
+const CONGESTION_CONTROLS: [&str; 2] = ["cubic", "bbr"];
+
+/// What release 0.1 runs for each port: an HAProxy with no splicing and no shared limit.
+const PLAIN: &str = include_str!("plain.cfg");
 
 const BACKEND: &str = "daemon off; pid /tmp/backend.pid; events { worker_connections 4096; }
     http { access_log off; client_body_temp_path /tmp; proxy_temp_path /tmp; fastcgi_temp_path /tmp;
@@ -71,10 +72,9 @@ enum Least {
     /// The kernel does nearly all the work for a small message, and twice through any proxy, so
     /// the ratio to klipper-lb says more of the machine than of the configuration.
     NoWorseThanPlain,
-    None,
 }
 
-const ROWS: [Row; 5] = [
+const TCP_ROWS: [Row; 4] = [
     Row {
         what: "one TCP stream in, Gbit/s",
         measure: |to| gigabits(to, ""),
@@ -95,16 +95,15 @@ const ROWS: [Row; 5] = [
         measure: |to| requests(to, "close"),
         least: Least::NoWorseThanPlain,
     },
-    Row { what: "UDP datagrams a second", measure: datagrams, least: Least::None },
 ];
 
 /// Prints the medians, and gives that of the ratios. The two take turns, so that the machine's
 /// moods fall on both.
-fn compare(row: &Row, yardstick: &str, address: &str) -> f64 {
-    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| [address, TO_PROXY].map(row.measure)).collect();
+fn compare(what: &str, measure: fn(&str) -> f64, yardstick: &str, address: &str) -> f64 {
+    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(|_| [address, TO_PROXY].map(measure)).collect();
     let of = |figure: fn(&[f64; 2]) -> f64| median(rounds.iter().map(figure).collect());
     let (theirs, ours, ratio) = (of(|it| it[0]), of(|it| it[1]), of(|it| it[1] / it[0]));
-    println!("{:32}{yardstick:>14}{theirs:10.1}{ours:10.1}{ratio:8.2}", row.what);
+    println!("{what:38}{yardstick:>14}{theirs:10.1}{ours:10.1}{ratio:8.2}");
     ratio
 }
 
@@ -114,8 +113,7 @@ fn speed(targets: &mut Targets) {
         support::created(&json!({}), &support::service(json!({"spec": {"ports": ports}})));
     let _pod = Container::start_all(&daemon_set);
     std::fs::write("/tmp/backend.conf", BACKEND).unwrap();
-    std::fs::write("/tmp/plain.cfg", format!("{PLAIN}\n  server service {CLUSTER_IP}:80\n"))
-        .unwrap();
+    std::fs::write("/tmp/plain.cfg", PLAIN).unwrap();
     let _others = [
         spawn("backend", "nginx", "-e stderr -c /tmp/backend.conf"),
         spawn("backend", "iperf3", "--server"),
@@ -123,19 +121,23 @@ fn speed(targets: &mut Targets) {
     ];
     sleep(Duration::from_secs(1));
 
-    println!("\n{:32}{:>14}{:>10}{:>10}{:>8}", "median", "against", "theirs", "proxy", "ratio");
+    println!("\n{:38}{:>14}{:>10}{:>10}{:>8}", "median", "against", "theirs", "proxy", "ratio");
     let mut verdicts = Vec::new();
-    for row in &ROWS {
-        let of_klipper = compare(row, "klipper-lb", TO_KLIPPER);
-        verdicts.extend(match row.least {
-            Least::OfKlipper(least) => Some((row.what, "klipper-lb", of_klipper, least)),
-            Least::NoWorseThanPlain => {
-                let ratio = compare(row, "plain HAProxy", TO_PLAIN);
-                Some((row.what, "plain HAProxy", ratio, 1.0 - NOISE))
-            }
-            Least::None => None,
-        });
+    for algorithm in CONGESTION_CONTROLS {
+        network::use_congestion_control(algorithm);
+        for Row { what, measure, least } in TCP_ROWS {
+            let what = format!("{what}, {algorithm}");
+            let of_klipper = compare(&what, measure, "klipper-lb", TO_KLIPPER);
+            verdicts.push(match least {
+                Least::OfKlipper(least) => (what, "klipper-lb", of_klipper, least),
+                Least::NoWorseThanPlain => {
+                    let ratio = compare(&what, measure, "plain HAProxy", TO_PLAIN);
+                    (what, "plain HAProxy", ratio, 1.0 - NOISE)
+                }
+            });
+        }
     }
+    compare("UDP datagrams a second", datagrams, "klipper-lb", TO_KLIPPER);
     println!();
     for (what, yardstick, ratio, least) in verdicts {
         targets.at_least(&format!("{what}, of {yardstick}'s"), ratio, least);

@@ -10,8 +10,10 @@ use crate::support::pod::{program, run};
 pub const TO_PROXY: &str = "192.0.2.11";
 pub const TO_KLIPPER: &str = "192.0.2.12";
 pub const TO_PLAIN: &str = "192.0.2.13";
-pub const CLUSTER_IP: &str = "10.43.0.80";
 
+const CLUSTER_IP: &str = "10.43.0.80";
+const CLIENT_GATEWAY: &str = "198.51.100.1";
+const POD_NETWORK: &str = "10.42.0.0/24";
 const GATEWAY: &str = "10.42.0.1";
 const PROXY: &str = "10.42.0.2";
 const KLIPPER: &str = "10.42.0.3";
@@ -93,6 +95,19 @@ pub fn set_up() {
     }
     node();
     klipper();
-    attach("client", "198.51.100.2", "198.51.100.1");
-    output("node", "ip", "address add 198.51.100.1/24 dev client");
+    attach("client", "198.51.100.2", CLIENT_GATEWAY);
+    output("node", "ip", &format!("address add {CLIENT_GATEWAY}/24 dev client"));
+}
+
+/// For every new connection. It is set on the routes, since the sysctl of a namespace takes only
+/// what the machine's own allows.
+pub fn use_congestion_control(algorithm: &str) {
+    let change = |namespace: &str, route: String| {
+        output(namespace, "ip", &format!("route replace {route} congctl {algorithm}"));
+    };
+    change("client", format!("default via {CLIENT_GATEWAY}"));
+    for pod in ["proxy", "plain", "backend"] {
+        change(pod, format!("default via {GATEWAY}"));
+        change(pod, format!("{POD_NETWORK} dev eth0"));
+    }
 }

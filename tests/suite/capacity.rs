@@ -1,7 +1,9 @@
 //! HAProxy up against its limits, scaled down.
 
-use std::io::Write;
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use rstest::rstest;
@@ -57,26 +59,69 @@ fn a_full_port_makes_its_clients_wait_and_starves_no_other() {
 #[test]
 fn at_its_memory_limit_a_proxy_turns_new_clients_away_and_keeps_the_old() {
     isolated(|| {
-        let settings = merged(limit("24Mi"), json!({"stats": true}));
-        let pod = Container::start_all(&created(&settings, &with_ports(2)));
+        let settings = merged(limit("32Mi"), json!({"stats": true}));
+        let _pod = Container::start_all(&created(&settings, &with_ports(2)));
         let _backends = (echo("10.43.0.80:80"), echo("10.43.0.80:81"));
         let ((mut first, _waiting), (mut second, _)) = (fill(POD), fill("10.42.0.5:81"));
-        assert_eq!((first.len(), second.len()), (143, 48));
+        assert_eq!((first.len(), second.len()), (63, 22));
         assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
         assert!(first.iter_mut().chain(&mut second).all(round_trip));
+    });
+}
 
-        // Clients that send and never read fill every buffer on the way, in both directions.
-        for mut stream in first.iter().chain(&second) {
-            stream.set_nonblocking(true).unwrap();
-            while stream.write(&[0; 65536]).is_ok() {}
+/// What cgroup v2 would count of the proxy's sockets, by their size as `ss` gives it.
+fn socket_memory() -> u64 {
+    let filter = "( src 10.42.0.5:80 or dst 10.43.0.80:80 )";
+    let output = Command::new(program("ss")).args(["-tnmH", filter]).output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    let bytes = |field: &str| field.strip_prefix(['r', 'w'])?.parse::<u64>().ok();
+    text.split(['(', ',']).filter_map(bytes).sum()
+}
+
+/// Writes until nothing on the way takes any more.
+fn flood(mut stream: &TcpStream, stalled: &AtomicUsize) {
+    stream.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+    while stream.write(&[0; 65536]).is_ok() {}
+    stalled.fetch_add(1, Ordering::Relaxed);
+}
+
+#[rstest]
+#[case::downloads(true)]
+#[case::uploads(false)]
+fn transfers_that_stall_on_every_connection_fit_the_memory_limit(#[case] downloads: bool) {
+    static STALLED: AtomicUsize = AtomicUsize::new(0);
+    let take_part = |stream: TcpStream, sends: bool| {
+        if sends {
+            flood(&stream, &STALLED);
+        } else {
+            // A fast start is what makes Linux enlarge the buffers.
+            io::copy(&mut (&stream).take(1 << 20), &mut io::sink()).unwrap();
         }
-        assert!(pod[0].memory() < 24 << 20, "{}", pod[0].memory());
+        std::mem::forget(stream);
+    };
+    isolated(|| {
+        // As on a node. Loopback's own packets are as large as the buffers.
+        run("ip", "link set lo mtu 1500");
+        let daemon_set = created(&limit("32Mi"), &with_ports(1));
+        let count = number_after(config(&daemon_set, "lb-tcp-80"), "maxconn");
+        let pod = Container::start_all(&daemon_set);
+        let _backend = serve("10.43.0.80:80", move |stream| {
+            take_part(stream, downloads);
+            Ok(())
+        });
+        for _ in 0..count {
+            std::thread::spawn(move || take_part(connect(CLIENT, POD).unwrap(), !downloads));
+        }
+        eventually("all have stalled", || STALLED.load(Ordering::Relaxed) == count);
+        let (sockets, process) = (socket_memory(), pod[0].memory());
+        assert!(sockets > 1 << 20 && sockets + process < 32 << 20, "{sockets} + {process}");
     });
 }
 
 #[rstest]
 #[case(json!({"maxConnections": 8000}), "32Mi", 1)]
-#[case(json!({"maxConnections": 100}), "32Mi", 0)]
+#[case(json!({"maxConnections": 86}), "32Mi", 1)]
+#[case(json!({"maxConnections": 85}), "32Mi", 0)]
 #[case(json!({}), "32Mi", 0)]
 #[case(json!({}), "8Mi", 1)]
 fn connections_that_cannot_fit_the_limit_are_warned_of(
@@ -122,8 +167,7 @@ fn both_sides_of_a_connection_are_kept_alive_within_minutes() {
         let mut stream = connect(CLIENT, POD).unwrap();
         assert!(round_trip(&mut stream));
         eventually("two timers run", || {
-            let sockets =
-                std::process::Command::new(program("ss")).arg("-tno").output().unwrap().stdout;
+            let sockets = Command::new(program("ss")).arg("-tno").output().unwrap().stdout;
             String::from_utf8(sockets).unwrap().matches("keepalive,4min").count() == 2
         });
     });

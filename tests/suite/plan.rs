@@ -349,6 +349,14 @@ fn an_unreachable_node_holds_up_the_rollout() {
 }
 
 #[test]
+fn the_connections_that_a_memory_limit_leaves_are_named() {
+    let services = [balancer("web", json!({"ports": [{"port": 80}]}))];
+    let limited = plan(json!({"resources": {"limits": {"memory": "32Mi"}}}), &services);
+    assert_mentions(limited.report(4).to_string(), &["as few as 85 TCP connections"]);
+    assert_eq!(plan(json!({}), &services).services[0].after.limited_connections, None);
+}
+
+#[test]
 fn the_idle_memory_is_one_proxy_and_little_for_each_port() {
     let ports: Value = (1..=100).map(|port| json!({"port": 2000 + port})).collect();
     let found =

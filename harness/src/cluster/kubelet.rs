@@ -19,7 +19,7 @@ pub use self::config::{Listener, Proxy, Route};
 pub(crate) use self::files::lb_containers;
 use self::files::{HAPROXY_CONFIG, NGINX_CONFIG};
 pub use self::files::{MountedFile, mounted_files};
-pub(crate) use self::memory::idle_memory;
+pub(crate) use self::memory::{idle_memory, limited_connections};
 use crate::objects::{Port, Protocol};
 
 /// What answers on one port of an svclb pod.

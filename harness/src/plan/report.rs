@@ -107,6 +107,15 @@ impl Plan {
                 megabytes(self.idle_memory_bytes)
             ),
         );
+        if let Some(fewest) =
+            self.services.iter().filter_map(|it| it.after.limited_connections).min()
+        {
+            let connections = format!("{fewest} TCP connections at once on a node");
+            page.line(
+                Tone::Warning,
+                format_args!("Under the memory limit, a port takes as few as {connections}."),
+            );
+        }
         let stuck: Vec<_> = self.services.iter().filter(|it| it.pods_left > 0).collect();
         if !stuck.is_empty() {
             let services = some_of(stuck.iter().map(|it| &it.service), 3);

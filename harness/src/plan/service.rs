@@ -7,7 +7,7 @@ use super::paths::Followed;
 use super::remedies;
 use super::types::{Held, ServicePlan, ServiceState};
 use super::worlds::Worlds;
-use crate::cluster::kubelet::{Program, Route, idle_memory};
+use crate::cluster::kubelet::{Program, Route, idle_memory, limited_connections};
 use crate::cluster::{Cluster, NodeId, Pod, PodState, Template};
 use crate::objects::{HostPort, Key, Port, Service};
 use crate::snapshot::Snapshot;
@@ -184,6 +184,7 @@ fn state(cluster: &Cluster, key: &Key) -> ServiceState {
             Some(held_by(cluster, pod.node?, port, holder))
         });
     let stored = cluster.store().daemon_sets.get(&cluster.daemon_set_key(service));
+    let template = stored.and_then(|it| it.spec.as_ref()).map(|spec| &spec.template);
     ServiceState {
         ingress: service.ingress().to_vec(),
         privileges: cluster
@@ -201,9 +202,8 @@ fn state(cluster: &Cluster, key: &Key) -> ServiceState {
             .flat_map(|it| it.images())
             .map(String::from)
             .collect(),
-        idle_memory_bytes: stored
-            .and_then(|it| it.spec.as_ref())
-            .map_or(0, |it| idle_memory(&it.template)),
+        idle_memory_bytes: template.map_or(0, idle_memory),
+        limited_connections: template.and_then(limited_connections),
         pending: pending.collect(),
     }
 }

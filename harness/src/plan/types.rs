@@ -84,6 +84,9 @@ pub struct ServiceState {
     pub images: BTreeSet<String>,
     /// An estimate for one of its pods.
     pub idle_memory_bytes: u64,
+    /// The connections that one of its TCP ports takes on a node, under a memory limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limited_connections: Option<u64>,
     /// Its pods that wait for a port.
     pub pending: Vec<Held>,
 }

@@ -14,10 +14,8 @@ pub struct Costs {
     pub name: &'static str,
     pub base: u64,
     pub port: u64,
-    /// One that is busy in both directions.
+    /// One whose buffers are full.
     pub connection: u64,
-    /// What a proxy may spend on speed, out of at most a quarter of its room.
-    pub pipes: u64,
     /// Given one port's limit, how many more connections all ports together may have.
     pub spare: fn(u64) -> u64,
 }
@@ -26,8 +24,6 @@ pub struct Capacity {
     pub per_port: u64,
     /// With several ports, more than one may use: a full port leaves room for the others.
     pub total: u64,
-    /// Bytes.
-    pub pipes: u64,
 }
 
 impl Capacity {
@@ -41,19 +37,17 @@ impl Capacity {
         let ports = ports as u64;
         let per_port = settings.max_connections.map_or(DEFAULT_PER_PORT, u64::from);
         let total = (ports * per_port).min(per_port + (costs.spare)(per_port));
-        let wanted = Self { per_port, total, pipes: costs.pipes };
+        let wanted = Self { per_port, total };
         let Some(limit) = settings.resources.memory_limit() else { return wanted };
 
         let fixed = costs.base + ports * costs.port;
-        let room = limit.saturating_sub(fixed);
-        let pipes = costs.pipes.min(room / 4);
-        let fit = (room - pipes) / costs.connection;
+        let fit = limit.saturating_sub(fixed) / costs.connection;
         let capacity = if settings.max_connections.is_some() || total <= fit {
-            Self { pipes, ..wanted }
+            wanted
         } else {
             let total = fit.max(FEWEST);
             let share = if ports > 1 { total * 3 / 4 } else { total };
-            Self { per_port: per_port.min(share), total, pipes }
+            Self { per_port: per_port.min(share), total }
         };
         if capacity.total > fit {
             let needed = fixed + capacity.total * costs.connection;
@@ -62,7 +56,7 @@ impl Capacity {
                  to {}, which need {}Mi. Raise the limit, or leave maxConnections unset",
                 costs.name,
                 capacity.total,
-                (needed + costs.pipes.min(needed / 3)).div_ceil(MIB)
+                needed.div_ceil(MIB)
             ));
         }
         capacity

@@ -4,11 +4,13 @@
 //! Each port is a frontend, with its own limit and statistics. Ports that are forwarded alike
 //! share a backend, whose servers have no port and so get the one that the client dialled.
 
+mod buffers;
 mod http;
 mod local;
 mod service;
 mod words;
 
+use self::buffers::PIPES;
 use self::http::Http;
 use self::service::Backend;
 use self::words::{acl, family_name};
@@ -28,8 +30,6 @@ const HEALTH_PATH: &str = "/healthz";
 /// Kept free for the health endpoint, so that a busy proxy does not fail its probes.
 const HEALTH_CONNECTIONS: u64 = 16;
 
-const PIPE_BYTES: u64 = 256 * KIB;
-
 pub const HAPROXY: Proxy = Proxy {
     protocol: Protocol::Tcp,
     image: |images| Image {
@@ -42,9 +42,7 @@ pub const HAPROXY: Proxy = Proxy {
         name: "HAProxy",
         base: 12 * MIB,
         port: 16 * KIB,
-        connection: 48 * KIB,
-        // Linux gives one user 64 MiB of pipes on a node, and all svclb pods have the same user.
-        pipes: 32 * PIPE_BYTES,
+        connection: buffers::CONNECTION,
         spare: |per_port| per_port.max(8000),
     },
     workload,
@@ -74,13 +72,12 @@ fn workload(listeners: &Listeners<'_>) -> Workload {
 
 fn config(listeners: &Listeners<'_>, health_port: Option<Port>) -> String {
     let backends = Backend::all(listeners);
-    let pipes = listeners.capacity.pipes / PIPE_BYTES;
     let mut text = Text::default();
-    global(&mut text, listeners, backends.len() as u64, pipes);
+    global(&mut text, listeners, backends.len() as u64);
     common_defaults(&mut text, listeners);
     port_defaults(&mut text, listeners);
     listeners.ports.iter().for_each(|port| frontend(&mut text, listeners, *port));
-    backends.iter().for_each(|backend| backend.write(&mut text, listeners, pipes));
+    backends.iter().for_each(|backend| backend.write(&mut text, listeners));
     http::route_backends(&mut text, listeners);
     if shares_a_limit(listeners) {
         emit!(
@@ -106,16 +103,17 @@ fn shares_a_limit(listeners: &Listeners<'_>) -> bool {
     listeners.capacity.per_port * listeners.ports.len() as u64 > listeners.capacity.total
 }
 
-fn global(text: &mut Text, listeners: &Listeners<'_>, backends: u64, pipes: u64) {
+fn global(text: &mut Text, listeners: &Listeners<'_>, backends: u64) {
     let sockets = listeners.ports.len() * listeners.paths.len() + http::checks(listeners);
-    let files = 2 * (listeners.capacity.total + HEALTH_CONNECTIONS + backends * pipes)
+    let files = 2 * (listeners.capacity.total + HEALTH_CONNECTIONS + backends * PIPES)
         + sockets as u64
         + 128;
     // Left alone, HAProxy sizes itself from the container's file limit and the node's cores. Unlike
     // `maxconn`, this limit gives way without an alert where the container's is lower.
     emit!(text, "global\n  fd-hard-limit {files}\n  no strict-limits\n  nbthread 2");
-    if pipes > 0 {
-        emit!(text, "  maxpipes {pipes}\n  tune.pipesize {PIPE_BYTES}");
+    buffers::pipes(text);
+    if listeners.inputs.settings.resources.memory_limit().is_some() {
+        buffers::cap_sockets(text);
     }
     emit!(text, "  hard-stop-after {DRAIN}\n  log stdout format raw daemon");
     if listeners.health_check_node_port.is_some() {

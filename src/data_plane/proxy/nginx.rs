@@ -28,7 +28,6 @@ pub const NGINX: Proxy = Proxy {
         base: 4 * MIB,
         port: 24 * KIB,
         connection: 24 * KIB,
-        pipes: 0,
         // Few, because nginx takes a kilobyte for each when it starts.
         spare: |per_port| (per_port / 8).max(1000),
     },

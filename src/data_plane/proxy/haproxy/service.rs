@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::net::IpAddr;
 
+use super::buffers::PIPES;
 use super::http::Http;
 use super::words::family_name;
 use crate::annotations::ProxyProtocol;
@@ -38,18 +39,16 @@ impl Backend {
         all
     }
 
-    pub fn write(self, text: &mut Text, listeners: &Listeners<'_>, pipes: u64) {
+    pub fn write(self, text: &mut Text, listeners: &Listeners<'_>) {
         emit!(text, "\nbackend {self} from common");
         if self.http {
             emit!(text, "  mode http");
         }
-        if pipes > 0 {
-            // Not `splice-request`: 3.2 then drops what a client sends and closes before the
-            // backend has accepted.
-            emit!(text, "  option splice-auto");
-            // HAProxy sets files aside for one pipe in four of `fullconn`, which does nothing else.
-            emit!(text, "  fullconn {}", 4 * pipes);
-        }
+        // Not `splice-request`: 3.2 then drops what a client sends and closes before the backend
+        // has accepted.
+        emit!(text, "  option splice-auto");
+        // HAProxy sets files aside for one pipe in four of `fullconn`, which does nothing else.
+        emit!(text, "  fullconn {}", 4 * PIPES);
         if listeners.paths.len() > 1 {
             emit!(text, "  use-server ipv6 if {{ so_name ipv6 }}");
         }
