@@ -21,7 +21,7 @@ pub fn limited_connections(template: &PodTemplateSpec) -> Option<u64> {
     (template.spec.iter().flat_map(lb_containers).filter(is_limited))
         .flat_map(|container| mounted_files(template, container))
         .find(|file| file.path == HAPROXY_CONFIG)
-        .and_then(|file| number_after(&file.text, "maxconn"))
+        .and_then(|file| number_after(file.text, "maxconn"))
 }
 
 fn words(config: &str) -> impl Iterator<Item = &str> {
@@ -35,8 +35,8 @@ fn number_after(config: &str, key: &str) -> Option<u64> {
 fn of_container(template: &PodTemplateSpec, container: &Container) -> u64 {
     let files = mounted_files(template, container);
     let Some(file) = files.first().filter(|_| container.command.is_none()) else { return WAITING };
-    let number = |key: &str| number_after(&file.text, key);
-    let count = |key: &str| words(&file.text).filter(|word| *word == key).count() as u64;
+    let number = |key: &str| number_after(file.text, key);
+    let count = |key: &str| words(file.text).filter(|word| *word == key).count() as u64;
     match file.path.as_str() {
         HAPROXY_CONFIG => {
             let files = number("fd-hard-limit").or(number("maxconn").map(|it| 2 * it)).unwrap_or(0);
