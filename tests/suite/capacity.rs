@@ -59,13 +59,20 @@ fn a_full_port_makes_its_clients_wait_and_starves_no_other() {
 #[test]
 fn at_its_memory_limit_a_proxy_turns_new_clients_away_and_keeps_the_old() {
     isolated(|| {
-        let settings = merged(limit("32Mi"), json!({"stats": true}));
-        let _pod = Container::start_all(&created(&settings, &with_ports(2)));
+        let settings = merged(limit("24Mi"), json!({"stats": true}));
+        let pod = Container::start_all(&created(&settings, &with_ports(2)));
         let _backends = (echo("10.43.0.80:80"), echo("10.43.0.80:81"));
         let ((mut first, _waiting), (mut second, _)) = (fill(POD), fill("10.42.0.5:81"));
-        assert_eq!((first.len(), second.len()), (63, 22));
+        assert_eq!((first.len(), second.len()), (38, 13));
         assert_mentions(get(NODE_IP, "10.42.0.5:1936", "/healthz", ""), &["200 OK"]);
         assert!(first.iter_mut().chain(&mut second).all(round_trip));
+
+        // Clients that send and never read fill HAProxy's own buffers, in both directions.
+        for mut stream in first.iter().chain(&second) {
+            stream.set_nonblocking(true).unwrap();
+            while stream.write(&[0; 65536]).is_ok() {}
+        }
+        assert!(pod[0].memory() < 24 << 20, "{}", pod[0].memory());
     });
 }
 
