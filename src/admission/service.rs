@@ -23,7 +23,7 @@ impl<'a> ServiceObject<'a> {
     pub fn open(root: Object<'a>) -> Result<Self, Malformed> {
         let metadata = Metadata::open(&root)?;
         let service = read(&root.child("spec")?, &metadata.annotations)?;
-        let ingress = root.child("status")?.child("loadBalancer")?.list("ingress")?.to_vec();
+        let ingress = root.child("status")?.child("loadBalancer")?.list("ingress")?.into();
         Ok(Self { root, metadata, ingress, service })
     }
 

@@ -35,6 +35,12 @@ impl List {
     }
 }
 
+impl From<List> for Vec<Value> {
+    fn from(list: List) -> Self {
+        list.items
+    }
+}
+
 impl Deref for List {
     type Target = [Value];
 
