@@ -111,11 +111,17 @@ fn named(service: &Service) -> Vec<IpAddr> {
 }
 
 /// Those that it names, and would listen on.
-pub fn chosen(service: &Service, settings: &Settings) -> Vec<IpAddr> {
+fn chosen(service: &Service, settings: &Settings) -> Vec<IpAddr> {
     match Wish::of(&service.annotations, &Context::of(service, settings)) {
         Some(Wish::Exactly(addresses)) => addresses,
         _ => Vec::new(),
     }
+}
+
+/// A Service claims what it advertises too, but listens there only if it has also chosen it.
+pub fn only_advertises(service: &Service, address: IpAddr, settings: &Settings) -> bool {
+    advertised(&service.annotations).contains(&address)
+        && !chosen(service, settings).contains(&address)
 }
 
 /// An address and port that another Service has.

@@ -5,10 +5,9 @@
 
 use std::net::IpAddr;
 
-use super::claims::{Claim, Right, Verdict};
+use super::claims::{Claim, Right, Verdict, only_advertises};
 use super::write::Write;
 use crate::model::net::Family;
-use crate::model::service::advertised;
 
 /// A release creates its Services moments apart, and a pinned partner may be the last of them. So a
 /// Service with a key takes a fresh address only after so many tries.
@@ -72,7 +71,7 @@ impl Draw<'_, '_> {
         let is_where_it_listens = |claim: &&Claim<'_>| {
             (claim.is_granted() || claim.right == Right::Named)
                 && !self.write.neighbours.is_everywhere(claim.service)
-                && !advertised(&claim.service.annotations).contains(&claim.address)
+                && !only_advertises(claim.service, claim.address, self.write.settings)
         };
         let partners = self.write.claims().all().filter(|claim| self.is_partners(claim));
         let mut claims: Vec<&Claim<'_>> = partners.filter(is_where_it_listens).collect();
@@ -93,7 +92,7 @@ impl Draw<'_, '_> {
             .map(|claim| (claim.service, claim.address));
         let own = self.write.ledger().proposed().iter().map(|it| (self.write.service, *it));
         let mut all: Vec<_> = (partners.chain(own))
-            .filter(|(service, address)| !advertised(&service.annotations).contains(address))
+            .filter(|(service, address)| !only_advertises(service, *address, self.write.settings))
             .map(|(service, address)| (service.identity.key(), address))
             .collect();
         all.sort_unstable();

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::net::IpAddr;
 
-use super::claims::{Claims, Verdict, chosen};
+use super::claims::{Claims, Verdict, only_advertises};
 use super::neighbours::Neighbours;
 use super::pods;
 use crate::admission::lookup::Pods;
@@ -11,7 +11,7 @@ use crate::annotations::{Choice, Context, Problem};
 use crate::model::ledger::{Assignment, Ledger};
 use crate::model::names::Distribution;
 use crate::model::net::Family;
-use crate::model::service::{Service, advertised};
+use crate::model::service::Service;
 use crate::settings::Settings;
 
 #[derive(Clone, Copy)]
@@ -116,9 +116,7 @@ impl<'a> Write<'a> {
             let is_pooled = |address: &&IpAddr| self.settings.address_pool.contains(**address);
             let listed = || stored.status.addresses.iter().filter(is_pooled).copied().collect();
             addresses = stored.ledger.held().map_or_else(listed, <[IpAddr]>::to_vec);
-            let (advertised, chosen) =
-                (advertised(&stored.annotations), chosen(stored, self.settings));
-            addresses.retain(|address| chosen.contains(address) || !advertised.contains(address));
+            addresses.retain(|address| !only_advertises(stored, *address, self.settings));
         }
         addresses.retain(|address| self.context.allows(*address));
         addresses

@@ -105,15 +105,19 @@ impl Home {
     fn serves_on(&self, name: &str) -> Vec<String> {
         let service = self.service(name);
         let listed: Vec<String> = service.listed().map(String::from).collect();
-        let advertises = service.annotation("svclb-policy/advertise").is_some();
-        for pod in self.0.pods_of(&service).filter(|it| it.state == PodState::Ready && !advertises)
-        {
-            let own: BTreeSet<String> =
-                pod.template.addresses().iter().map(IpAddr::to_string).collect();
-            assert!(
-                own.is_empty() && listed.contains(&NODES[0].into())
-                    || own == listed.iter().cloned().collect()
-            );
+        // One that advertises lists other addresses than those that it listens on.
+        let expected: BTreeSet<&str> = match service.annotation("svclb-policy/advertise") {
+            None => service.listed().collect(),
+            Some(_) => {
+                let pin = service.json["spec"]["loadBalancerIP"].as_str();
+                let named = service.annotation("svclb-policy/addresses").or(pin);
+                named.or(service.annotation(ASSIGNED)).unwrap().split(',').collect()
+            }
+        };
+        for pod in self.0.pods_of(&service).filter(|it| it.state == PodState::Ready) {
+            let own: Vec<String> = pod.template.addresses().iter().map(IpAddr::to_string).collect();
+            let own: BTreeSet<&str> = own.iter().map(String::as_str).collect();
+            assert!(own.is_empty() && expected.contains(NODES[0]) || own == expected, "{own:?}");
         }
         listed
     }

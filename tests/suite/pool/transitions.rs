@@ -207,6 +207,14 @@ enum Outcome {
     vec![Together(vec![svc("a", &[53]).with(KEY, "k"), svc("b", &[54]).with(KEY, "k"), svc("c", &[55]).with(KEY, "k").pin(OWN)])],
     &[At("a", &[OWN]), At("b", &[OWN]), At("c", &[OWN])]
 )]
+#[case::so_does_a_pin_that_is_advertised_too(
+    vec![Apply(svc("b", &[54]).with(KEY, "k").pin(OWN).with("svclb-policy/advertise", OWN)), Apply(svc("a", &[53]).with(KEY, "k"))],
+    &[At("a", &[OWN]), At("b", &[OWN])]
+)]
+#[case::what_a_partner_only_advertises_is_not_shared(
+    vec![Apply(svc("b", &[54]).with(KEY, "k").pin(A).with("svclb-policy/advertise", OWN)), Apply(svc("a", &[53]).with(KEY, "k"))],
+    &[At("a", &[A]), At("b", &[OWN])]
+)]
 #[case::a_pin_moves_no_partner_that_runs(
     vec![Apply(svc("x", &[1]).pin(B)), Apply(svc("a", &[53]).with(KEY, "k")), Apply(svc("b", &[54]).with(KEY, "k").pin(OWN))],
     &[At("a", &[A]), At("b", &[OWN])]
