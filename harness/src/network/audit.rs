@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 
-use super::needs::{LABEL, Needs};
+use super::needs::Needs;
 use crate::objects::Protocol;
 use crate::snapshot::Snapshot;
 use crate::text::some_of;
+use crate::traffic::Guard;
 
 /// sshd, the API server and the kubelet.
 const NODES_OWN: [u16; 3] = [22, 6443, 10250];
@@ -71,7 +72,7 @@ impl Needs<'_> {
         let are_needed = self.following().any(|(address, _)| self.is_in_pool(address));
         let mut installed = Installed { are_needed, ..Installed::default() };
         for node in self.hosts.nodes.values() {
-            let nodes = match node.labels.get(LABEL) {
+            let nodes = match node.labels.get(Guard::LABEL) {
                 Some(digest) if *digest == self.digest(node) => &mut installed.current,
                 Some(_) => &mut installed.outdated,
                 None => &mut installed.missing,

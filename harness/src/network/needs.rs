@@ -12,10 +12,6 @@ use crate::host::Policy;
 use crate::objects::{Key, Manifest, Node, Object, Port, Range};
 use crate::plan::{Plan, ServiceState};
 use crate::snapshot::Snapshot;
-use crate::traffic::Guard;
-
-/// On a Node, the digest of the files that it has.
-pub const LABEL: &str = Guard::LABEL;
 
 /// Kubernetes' default. A range that was widened has ports that Services commonly use.
 pub const NODE_PORTS: RangeInclusive<u16> = 30000..=32767;

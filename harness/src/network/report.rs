@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::needs::LABEL;
 use super::{File, NodeSetup, Setup};
 use crate::text::{Page, Tone, some_of};
+use crate::traffic::Guard;
 
 impl Setup {
     /// Every file. One that several nodes have is there once.
@@ -38,12 +38,12 @@ impl Setup {
             page.line(Tone::Plain, format_args!("  ssh -t {name} sudo sh {name}/setup install &&"));
             page.line(
                 Tone::Plain,
-                format_args!("  kubectl label --overwrite node {name} {LABEL}={digest}"),
+                format_args!("  kubectl label --overwrite node {name} {}={digest}", Guard::LABEL),
             );
         }
         page.section("# To take them off a node:");
         page.line(Tone::Plain, "#   ssh -t NODE sudo sh /etc/svclb-network/setup remove");
-        page.line(Tone::Plain, format_args!("#   kubectl label node NODE {LABEL}-"));
+        page.line(Tone::Plain, format_args!("#   kubectl label node NODE {}-", Guard::LABEL));
         page
     }
 }

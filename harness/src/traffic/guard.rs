@@ -14,7 +14,7 @@ pub struct Guard {
 }
 
 impl Guard {
-    /// On a node that has the files.
+    /// On a Node, the digest of the files that it has.
     pub const LABEL: &str = "svclb-policy/network";
 
     /// Whether a node says that it has the files.
