@@ -106,6 +106,8 @@ fn laughs() -> String {
 #[case("[".repeat(100_000).into_bytes(), &["128 levels"])]
 #[case(format!("a: {}", "[".repeat(200) + &"]".repeat(200)).into_bytes(), &["128 levels"])]
 #[case(laughs().into_bytes(), &["alias"])]
+#[case(large_list(&laughs()).into_bytes(), &["alias"])]
+#[case(large_list(&format!("{}a", "- ".repeat(100_000))).into_bytes(), &["128 levels"])]
 #[case(format!("a: &a {}\nb: [{}]", "x".repeat(1 << 20), "*a,".repeat(100_000)).into_bytes(), &["alias"])]
 fn a_broken_file_gets_its_name_line_and_cause(#[case] input: Vec<u8>, #[case] parts: &[&str]) {
     let found = run("plan -", input);

@@ -6,6 +6,7 @@ mod capacity;
 mod cli;
 mod client;
 mod daemon_sets;
+mod dumps;
 mod folders;
 mod install;
 mod invariants;

@@ -1,12 +1,14 @@
 //! Parses a large `kubectl get -o yaml` dump on all cores. YAML is most of the time of a plan.
 
 use std::num::NonZero;
-use std::thread;
+use std::{mem, thread};
 
+use serde::Deserialize;
 use serde_json::Value;
 
+use super::block;
 use super::manifests::{FromManifest, Manifests};
-use super::syntax::{Repeats, yaml};
+use super::syntax::{Repeats, yaml, yaml_without_aliases};
 
 const MIN_BYTES: usize = 1 << 20;
 /// As the main thread has. The parser recurses.
@@ -28,24 +30,34 @@ pub fn parse_list<T: FromManifest>(text: &str) -> Option<Manifests<T>> {
         return None;
     }
 
-    let share = (end - start) / thread::available_parallelism().map_or(1, NonZero::get);
-    let (mut rest, mut parts) = (&text[start..end], Vec::new());
-    while !rest.is_empty() {
-        let from = rest.ceil_char_boundary(share);
-        let (part, later) =
-            rest.split_at(rest[from..].find("\n- ").map_or(rest.len(), |at| from + at + 1));
-        parts.push(part);
-        rest = later;
-    }
+    let items = items(&text[start..end]);
+    let share = items.len().div_ceil(thread::available_parallelism().map_or(1, NonZero::get));
     thread::scope(|scope| {
         let spawn = |part| {
-            let parse = move || yaml::<Vec<Manifests<T>>>(part, Repeats::LastWins).ok()?.pop();
+            let parse = move || parse_items(part);
             thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, parse).ok()
         };
-        let mut items = Vec::new();
-        for thread in parts.into_iter().map(spawn).collect::<Vec<_>>() {
-            items.append(&mut thread?.join().ok()??);
+        let mut parsed = Vec::new();
+        for thread in items.chunks(share).map(spawn).collect::<Vec<_>>() {
+            parsed.append(&mut thread?.join().ok()??);
         }
-        Some(Manifests::List(Box::new(Manifests::Array(items))))
+        Some(Manifests::List(Box::new(Manifests::Array(parsed))))
     })
+}
+
+/// Each with its dash.
+fn items(list: &str) -> Vec<&str> {
+    let ends = list.match_indices("\n- ").map(|(at, _)| at + 1).chain([list.len()]);
+    ends.scan(0, |start, end| Some(&list[mem::replace(start, end)..end])).collect()
+}
+
+fn parse_items<T: FromManifest>(items: &[&str]) -> Option<Vec<Manifests<T>>> {
+    let parse = |text: &&str| {
+        let [item]: [_; 1] = match block::parse(text) {
+            Some(value) => Deserialize::deserialize(value).ok()?,
+            None => yaml_without_aliases(text)?,
+        };
+        Some(item)
+    };
+    items.iter().map(parse).collect()
 }

@@ -78,7 +78,12 @@ pub fn yaml<T: DeserializeOwned>(
     text: &str,
     repeats: Repeats,
 ) -> Result<Vec<T>, serde_saphyr::Error> {
-    serde_saphyr::from_multiple_with_options(text, options(text.len(), repeats))
+    serde_saphyr::from_multiple_with_options(text, options(text.len(), repeats, MAX_ALIASED_VALUES))
+}
+
+/// One piece of a file. With aliases, each piece could grow as much as the whole file may.
+pub fn yaml_without_aliases<T: DeserializeOwned>(text: &str) -> Option<T> {
+    serde_saphyr::from_str_with_options(text, options(text.len(), Repeats::LastWins, 0)).ok()
 }
 
 fn json_cause(error: &serde_json::Error) -> String {
@@ -105,7 +110,7 @@ fn without_position(message: &str) -> String {
     message.split(" at line ").next().unwrap_or(message).to_owned()
 }
 
-fn options(size: usize, repeats: Repeats) -> Options {
+fn options(size: usize, repeats: Repeats, max_aliases: usize) -> Options {
     // The size of the file bounds all that is written out, so only aliases need a limit.
     let values = 2 * (size + MAX_ALIASED_VALUES);
     serde_saphyr::options! {
@@ -114,7 +119,7 @@ fn options(size: usize, repeats: Repeats) -> Options {
             max_documents: values,
             max_events: values,
             max_nodes: values,
-            max_aliases: MAX_ALIASED_VALUES,
+            max_aliases: max_aliases,
             max_anchors: MAX_ALIASED_VALUES,
             max_merge_keys: MAX_ALIASED_VALUES,
             max_total_scalar_bytes: 2 * size + MAX_ALIASED_BYTES,
