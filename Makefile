@@ -16,8 +16,9 @@ all e2e-tests install cluster-test push: PACKAGES := --package xtask --package s
 # The demo's input is small, so it does not wait for our own crates to be optimised either.
 demo: QUICKLY := --no-default-features --config profile.release.opt-level=0 \
   --config profile.release.package.svclb-harness.opt-level=0
-# --examples makes Cargo choose the features that the tests will need.
-test bench: EVERYTHING := --workspace --all-features --bins --examples
+# --examples makes Cargo choose the features that the tests and benchmarks will need.
+EVERYTHING := --workspace --all-features --bins --examples
+test: PACKAGES := $(EVERYTHING)
 
 .PHONY: all native demo test e2e-tests cluster-test bench fuzz semver lint fmt metadata dist push install clean FORCE
 
@@ -29,7 +30,7 @@ policy.wasm: FORCE
 	@cmp -s $(WASM_DIR)/svclb_policy.wasm $@ || cp $(WASM_DIR)/svclb_policy.wasm $@
 
 native:
-	cargo build --locked --release $(or $(EVERYTHING),$(PACKAGES) $(QUICKLY))
+	cargo build --locked --release $(PACKAGES) $(QUICKLY)
 
 annotated-policy.wasm: policy.wasm native
 	$(XTASK) annotate policy.wasm $@
@@ -41,7 +42,7 @@ demo: all
 	@printf '\n== What it would do to a cluster at home ==\n\n'
 	$(SVCLB) plan examples/home.yaml $(DEMO)
 
-test: all
+test: annotated-policy.wasm
 	scripts/install-test-programs
 	cargo test --locked --release --workspace --all-features
 
@@ -53,9 +54,10 @@ cluster-test: native
 	tests/cluster/run $(SVCLB) $(REGISTRY)
 
 # `make bench BENCH=admission` runs one of admission, plan and proxy.
-bench: all
+bench: annotated-policy.wasm
 	scripts/install-test-programs bench
-	cargo bench --locked --workspace --all-features --no-fail-fast --bench '$(or $(BENCH),*)'
+	cargo build --locked --profile dist $(EVERYTHING)
+	cargo bench --locked --profile dist --workspace --all-features --no-fail-fast --bench '$(or $(BENCH),*)'
 
 fuzz:
 	scripts/fuzz $(or $(SECONDS),180) $(TARGETS)

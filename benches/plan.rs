@@ -6,7 +6,7 @@ mod support;
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::time::{Duration, Instant};
 
@@ -114,10 +114,15 @@ fn write_dump(path: &Path, nodes: usize) {
     writeln!(file, "kind: List").unwrap();
 }
 
+/// The one that was built with this benchmark's profile.
+fn svclb() -> PathBuf {
+    std::env::current_exe().unwrap().parent().unwrap().with_file_name("svclb")
+}
+
 /// Seconds and peak megabytes, the best of three runs.
 fn plan(dump: &Path, module: bool) -> (f64, f64) {
     let run = |_| {
-        let mut command = Command::new(support::svclb());
+        let mut command = Command::new(svclb());
         command.arg("plan").arg(dump).stdout(Stdio::null());
         if module {
             command.arg("--module").arg(support::path("annotated-policy.wasm"));
