@@ -73,6 +73,8 @@ impl Install<'_> {
         if !prepared.has_servicelb && !more.before_servicelb {
             return Err(Refusal::NoServiceLb);
         }
-        (prepared.plan.lost == 0 || self.allow_lost_paths).then_some(()).ok_or(Refusal::LostPaths)
+        let waits = prepared.plan.services.iter().any(|it| it.begins_to_wait_for().is_some());
+        let is_harmless = prepared.plan.lost == 0 && !waits;
+        (is_harmless || self.allow_lost_paths).then_some(()).ok_or(Refusal::LostPaths)
     }
 }

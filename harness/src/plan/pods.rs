@@ -45,10 +45,7 @@ pub fn advise(cluster: &Cluster, service: &Service, plan: &mut ServicePlan) {
         ));
     }
 
-    let is_newly_held_up = plan.before.pending.is_empty() && !plan.before.ingress.is_empty();
-    if let Some(Held { port, holder, .. }) =
-        plan.after.pending.first().filter(|_| is_newly_held_up && plan.handovers.is_empty())
-    {
+    if let Some(Held { port, holder, .. }) = plan.begins_to_wait_for() {
         plan.warnings.push(format!(
             "its waiting pod takes {port} away from {holder} when that one's pod is next replaced"
         ));

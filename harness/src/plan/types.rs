@@ -66,6 +66,15 @@ pub struct ServicePlan {
     pub warnings: Vec<String>,
 }
 
+impl ServicePlan {
+    /// Another's port, for which the pod of a running Service would begin to wait. No traffic is
+    /// lost yet, but the pod takes the port as soon as its holder lets go.
+    pub(crate) fn begins_to_wait_for(&self) -> Option<&Held> {
+        let runs_today = self.before.pending.is_empty() && !self.before.ingress.is_empty();
+        self.after.pending.first().filter(|_| runs_today && self.handovers.is_empty())
+    }
+}
+
 /// A Service in one of the two clusters.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::host::Policy;
-use svclb_harness::live::{Kind, Outcome, Reply, Simulated, Site, Uninstall};
+use svclb_harness::live::{Install, Kind, Outcome, Reply, Simulated, Site, Uninstall};
 use svclb_harness::objects::Node;
 
 use super::others::crashing;
@@ -113,6 +113,32 @@ fn install_counts_a_shadowed_service_as_lost_until_the_nodes_have_their_files() 
         lab.site.cluster.put_node(Node { labels, ..node });
     }
     lab.assert_done(|lab| lab.install(&settings));
+}
+
+/// No request fails yet, but the waiting pods would take `web`'s port at its next rollout.
+#[rstest]
+fn install_refuses_to_give_a_direct_service_pods_that_would_wait_for_its_port(
+    #[values("proxy", "klipper")] data_plane: &str,
+) {
+    let (mut lab, _) = shadowed();
+    let settings = merged(guarding(), json!({"dataPlane": data_plane}));
+    let verdict = "1 Service would wait for a port that is in use: default/pooled.";
+    lab.assert_undone(&["Refused", "--allow-lost-paths", verdict], |lab| lab.install(&settings));
+}
+
+#[test]
+fn pods_that_wait_already_hold_up_no_install() {
+    let (mut lab, _) = shadowed();
+    lab.assert_done(|lab| {
+        lab.installing(&guarding(), true, |install, session| {
+            Install { allow_lost_paths: true, ..install }.run(session)
+        })
+    });
+    assert_mentions(&lab.said, &["The rollout stops here"]);
+
+    lab.assert_done(|lab| lab.install(&guarding()));
+    lab.assert_done(|lab| lab.install(&merged(guarding(), direct())));
+    assert_eq!(pods_of(&lab, "pooled"), 0);
 }
 
 /// It knows neither the annotation `held` nor the selector of a DaemonSet without pods, and so

@@ -198,7 +198,7 @@ pub struct Install {
     /// Print the manifests and the remaining steps, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Go on although the plan says that a Service would stop answering somewhere
+    /// Go on although the plan says that a Service would stop answering, or wait for a port
     #[arg(long)]
     pub allow_lost_paths: bool,
     /// Do not pull the images first

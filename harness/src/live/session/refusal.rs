@@ -42,7 +42,7 @@ pub enum Refusal {
     NoServiceLb,
     #[error("ServiceLB writes to {found}, and the namespace setting is {setting}")]
     OtherNamespace { found: String, setting: String },
-    #[error("the plan above shows a loss: follow its remedies, or pass --allow-lost-paths")]
+    #[error("the plan above puts traffic at risk: follow its remedies, or pass --allow-lost-paths")]
     LostPaths,
     #[error(
         "without the policy, these would answer on every address of the nodes: {}. \

@@ -39,6 +39,9 @@ pub fn write(
         };
         page.line(tone, line);
     }
+    name(page, Tone::Bad, entries, "would wait for a port that is in use", |entry| {
+        entry.plan.begins_to_wait_for().is_some()
+    });
     name(page, Tone::Warning, entries, "would answer nowhere, as today", |entry| {
         !entry.will_answer() && !entry.answers_today() && !entry.has(Change::Lost)
     });
