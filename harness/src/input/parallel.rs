@@ -1,4 +1,4 @@
-//! Parses a large `kubectl get -o yaml` dump on all cores. YAML is most of the time of a plan.
+//! Parses a large `kubectl get -o yaml` dump on all cores, an item at a time.
 
 use std::num::NonZero;
 use std::{mem, thread};
