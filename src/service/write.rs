@@ -123,9 +123,12 @@ impl<'a> Write<'a> {
     }
 
     /// Release 0.3 ignored the pins of kube-vip and Cilium, so they count only where they move nothing.
+    /// A pinned Service heeds them, so the write that pins it must too, or k3s's next would get
+    /// addresses that nobody has checked.
     fn heeds_other_pins(&self) -> bool {
+        let pins_now = self.service.pins.load_balancer_ip.is_some_and(|it| self.context.allows(it));
         match &self.current()[..] {
-            _ if self.ledger().assignment == Some(Assignment::Pinned) => true,
+            _ if pins_now || self.ledger().assignment == Some(Assignment::Pinned) => true,
             [] => self.ledger().is_pending() || self.is_new_to_the_pool(),
             current => current.iter().all(|address| self.service.pins.other.contains(address)),
         }

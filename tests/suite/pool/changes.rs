@@ -30,6 +30,28 @@ fn a_pin_still_counts_when_the_annotation_beside_it_goes() {
     assert_eq!(home.serves_on("a"), NOWHERE);
 }
 
+#[rstest]
+fn a_pin_is_judged_with_the_ignored_annotation_that_it_brings_to_life(
+    #[values("proxy", "direct")] data_plane: &str,
+    #[values("kube-vip.io/loadbalancerIPs", "lbipam.cilium.io/ips")] key: &str,
+) {
+    let with = |entry| merged(pool(&[entry]), json!({"dataPlane": data_plane}));
+    let mut home = Home::new(&with("192.0.2.240"));
+    home.apply(&[web("a")]);
+    home.set(&with("192.0.2.240-192.0.2.242"));
+    home.apply(&[pinned("holder", "192.0.2.242", 80)]);
+    home.annotate("a", key, Some("192.0.2.241,192.0.2.242"));
+
+    let pin = json!({"spec": {"loadBalancerIP": "192.0.2.241"}});
+    let denial = home.0.patch_service(&"a".into(), &pin).unwrap_err();
+    assert_mentions(denial.to_string(), &["default/holder holds port 80/TCP on 192.0.2.242"]);
+    assert_eq!(home.serves_on("a"), ["192.0.2.240"]);
+
+    home.then(|cluster| cluster.delete_service(&"holder".into()));
+    home.patch("a", pin);
+    assert_eq!(home.serves_on("a"), ["192.0.2.241", "192.0.2.242"]);
+}
+
 #[test]
 fn a_service_that_is_deleted_while_its_finalizer_is_out_leaves_no_daemon_set() {
     let mut home = Home::new(&five());
@@ -61,6 +83,14 @@ fn a_key_with_a_capital_opens_nothing() {
 
 fn running() -> Value {
     json!({"addressPool": ["192.0.2.240-192.0.2.241"], "certificates": {"*/*": "tls"}})
+}
+
+#[test]
+fn a_service_that_loses_its_certificate_is_not_left_to_kube_proxy() {
+    let mut home = Home::new(&running());
+    home.apply(&[annotated(pinned("a", "192.0.2.240", 443), &[("tls-ports", "443")])]);
+    home.set(&pool(&["192.0.2.240"]));
+    assert_eq!(home.service("a").ingress()[0].ip_mode.as_deref(), Some("Proxy"));
 }
 
 /// Two Services with TLS on one port, of which klipper-lb could serve only the first.
