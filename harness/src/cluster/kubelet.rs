@@ -73,8 +73,15 @@ pub fn programs(template: &PodTemplateSpec) -> Result<BTreeMap<Port, Program>, S
 
 /// The ports on which the proxy turns every client away, because no Secret is mounted for TLS.
 pub(crate) fn closed_tls_ports(template: &PodTemplateSpec) -> Vec<Port> {
-    let mut volumes = template.spec.iter().flat_map(|spec| spec.volumes.iter().flatten());
-    if volumes.any(|volume| volume.secret.is_some()) { Vec::new() } else { tls_ports(template) }
+    if template.spec.as_ref().is_some_and(mounts_a_secret) {
+        Vec::new()
+    } else {
+        tls_ports(template)
+    }
+}
+
+pub(crate) fn mounts_a_secret(spec: &PodSpec) -> bool {
+    spec.volumes.iter().flatten().any(|volume| volume.secret.is_some())
 }
 
 /// The ports that the policy has marked as wanting TLS.

@@ -221,7 +221,10 @@ proptest! {
             for (name, listed) in before.iter().filter(|(name, _)| history.is_load_balancer(name)) {
                 let now = after.get(name);
                 prop_assert!(now.is_some(), "{name} is down after {write:?}");
-                prop_assert!(written == Some(name) || now.unwrap().is_superset(listed), "{name} has moved");
+                // What it advertises is listed only once its pods run, and they may have waited for a port.
+                let advertised = history.cluster.store().services[&name.as_str().into()].annotation("svclb-policy/advertise");
+                let is_asked_for = written == Some(name) || advertised.is_some_and(|it| now.unwrap().contains(it));
+                prop_assert!(is_asked_for || now.unwrap().is_superset(listed), "{name} has moved");
             }
         }
         let before = history.running();

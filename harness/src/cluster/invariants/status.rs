@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::LoadBalancerIngress;
 use serde_json::Value;
 
 use super::template::grants;
-use crate::cluster::kubelet::Program;
+use crate::cluster::kubelet::{Program, mounts_a_secret};
 use crate::cluster::servicelb::FINALIZER;
 use crate::cluster::{Admission, Cluster, NodeId, Pace, Pod, PodState, Refusal, Registration};
 use crate::objects::{Key, Service};
@@ -38,9 +38,17 @@ impl Cluster {
         else {
             return;
         };
+        // A proxy without a certificate closes its TLS ports on purpose: `VIP` would be plain text.
+        let keeps_tls_closed = |pod: &Pod| {
+            service.annotation("svclb-policy/tls-ports").is_some()
+                && pod.template.data_plane() == Some("proxy")
+                && !mounts_a_secret(&pod.template.spec)
+        };
         let is_idle = |pod: &&Pod| {
             let mut programs = pod.template.programs.iter().flatten();
-            pod.state == PodState::Ready && programs.any(|(_, program)| *program == Program::Idle)
+            pod.state == PodState::Ready
+                && programs.any(|(_, program)| *program == Program::Idle)
+                && !keeps_tls_closed(pod)
         };
         // Only `advertise` lists a name, and that leaves every address of the nodes to the pod.
         let hides_the_nodes =
