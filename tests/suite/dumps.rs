@@ -30,9 +30,14 @@ const VALUES: &[&str] = &[
 const SLIPS: &[&str] =
     &[" ", "  ", "\t", "\r", "\n", "\n# a\n", "- ", "-", ":", ": ", "#", "\"", "*x", "\u{7f}"];
 
-/// What follows a colon or a dash. In [`VALUES`], a `>` at the start of a line is the indentation.
+/// One of [`VALUES`], in which a `>` at the start of a line is the indentation.
+fn written(value: &str) -> String {
+    format!(" {}\n", value.replace("\n>", "\n  "))
+}
+
+/// What follows a colon or a dash.
 fn node() -> impl Strategy<Value = String> {
-    let scalar = select(VALUES).prop_map(|text| format!(" {}\n", text.replace("\n>", "\n  ")));
+    let scalar = select(VALUES).prop_map(written);
     scalar.prop_recursive(4, 12, 3, |node| {
         // Most mappings have only the first, plain keys, since any other leaves all to the parser.
         let key = prop_oneof![9 => select(&KEYS[..10]), 1 => select(KEYS)];
@@ -67,7 +72,7 @@ fn read_both_ways(spec: &str) -> [Result<Vec<Value>, String>; 2] {
 
 #[test]
 fn every_key_and_value_means_what_it_does_in_a_small_file() {
-    let values = VALUES.iter().map(|text| format!(" {}\n", text.replace("\n>", "\n  ")));
+    let values = VALUES.iter().copied().map(written);
     let in_both = values.flat_map(|value| [below(&format!("-{value}"), ""), value]);
     for spec in in_both.chain(KEYS.iter().map(|key| format!("\n  {key}: {{}}\n"))) {
         let [large, small] = read_both_ways(&spec);

@@ -11,7 +11,7 @@ mod way_out;
 
 use rstest::rstest;
 use serde_json::{Value, json};
-use svclb_harness::live::{self, Install, Outcome, Simulated};
+use svclb_harness::live::{self, Outcome, Simulated};
 use svclb_harness::objects::Node;
 use svclb_harness::traffic::Network;
 
@@ -26,9 +26,7 @@ use crate::support::*;
 fn uninstalling_leaves_what_was_there_before_installing(#[case] settings: Value) {
     let mut lab = Lab::new();
     let before = lab.state();
-    let outcome = lab.installing(&settings, true, |install, session| {
-        Install { allow_lost_paths: true, ..install }.run(session)
-    });
+    let outcome = lab.install_despite_losses(&settings);
     assert_eq!(outcome.unwrap(), Outcome::Done, "{}", lab.said);
     assert_mentions(
         &lab.said,
@@ -229,10 +227,6 @@ fn excluding_a_service_that_would_open_is_refused_as_a_loss(
     lab.assert_undone(&words, |lab| lab.install(&settings));
 
     lab.stays_closed = false;
-    lab.assert_done(|lab| {
-        lab.installing(&settings, true, |install, session| {
-            Install { allow_lost_paths: true, ..install }.run(session)
-        })
-    });
+    lab.assert_done(|lab| lab.install_despite_losses(&settings));
     assert_eq!(lab.site.cluster.template_of(lab.service(name)).unwrap().data_plane(), None);
 }

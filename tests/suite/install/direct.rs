@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::host::Policy;
-use svclb_harness::live::{Install, Kind, Outcome, Reply, Simulated, Site, Uninstall};
+use svclb_harness::live::{Kind, Outcome, Reply, Simulated, Site, Uninstall};
 use svclb_harness::objects::Node;
 
 use super::others::crashing;
@@ -129,11 +129,7 @@ fn install_refuses_to_give_a_direct_service_pods_that_would_wait_for_its_port(
 #[test]
 fn pods_that_wait_already_hold_up_no_install() {
     let (mut lab, _) = shadowed();
-    lab.assert_done(|lab| {
-        lab.installing(&guarding(), true, |install, session| {
-            Install { allow_lost_paths: true, ..install }.run(session)
-        })
-    });
+    lab.assert_done(|lab| lab.install_despite_losses(&guarding()));
     assert_mentions(&lab.said, &["The rollout stops here"]);
 
     lab.assert_done(|lab| lab.install(&guarding()));

@@ -2,7 +2,7 @@
 
 use rstest::rstest;
 use serde_json::{Value, json};
-use svclb_harness::live::{Install, Kind, Outcome, Uninstall};
+use svclb_harness::live::{Kind, Outcome, Uninstall};
 use svclb_harness::objects::Service;
 
 use crate::support::lab::*;
@@ -113,9 +113,7 @@ fn a_failed_install_does_not_open_what_a_deleted_policy_left_closed() {
     lab.site.cluster.set_crashing(vec!["new".into()]);
     let before = lab.state()["daemonSets"].take();
     let settings = merged(settings, json!({"images": {"haproxy": "example/new:1"}}));
-    let outcome = lab.installing(&settings, true, |install, session| {
-        Install { allow_lost_paths: true, ..install }.run(session)
-    });
+    let outcome = lab.install_despite_losses(&settings);
     assert!(matches!(outcome, Ok(Outcome::BackedOut(_))), "{}", lab.said);
     assert_same(&before, &lab.state()["daemonSets"]);
 }

@@ -261,6 +261,13 @@ impl Lab {
         self.installing(settings, true, |install, session| install.run(session))
     }
 
+    /// With `--allow-lost-paths`.
+    pub fn install_despite_losses(&mut self, settings: &Value) -> Result<Outcome> {
+        self.installing(settings, true, |install, session| {
+            Install { allow_lost_paths: true, ..install }.run(session)
+        })
+    }
+
     pub fn uninstall(&mut self) -> Result<Outcome> {
         self.run(true, live::uninstall)
     }
