@@ -2,7 +2,7 @@
 REGISTRY ?= localhost:5000
 
 # The last release, for `make semver`.
-RELEASED ?= 75e0bbb
+RELEASED ?= f0b2acd
 
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 WASM_DIR := $(TARGET_DIR)/wasm32-unknown-unknown/wasm
@@ -20,7 +20,7 @@ demo: QUICKLY := --no-default-features --config profile.release.opt-level=0 \
 EVERYTHING := --workspace --all-features --bins --examples
 test: PACKAGES := $(EVERYTHING)
 
-.PHONY: all native demo test e2e-tests cluster-test bench fuzz semver lint fmt metadata dist push install clean FORCE
+.PHONY: all native demo test e2e-tests cluster-test bench fuzz search semver lint fmt metadata dist push install clean FORCE
 
 all: annotated-policy.wasm
 
@@ -61,6 +61,11 @@ bench: annotated-policy.wasm
 
 fuzz:
 	scripts/fuzz $(or $(SECONDS),180) $(TARGETS)
+
+# The allocator's exhaustive search, with a larger bound than `make test` gives it.
+search:
+	SEARCH_ACTIONS=$(or $(ACTIONS),2) SEARCH_LAG=$(or $(LAG),4) cargo test --locked --release \
+	  --workspace --all-features --lib every_interleaving -- --nocapture
 
 # Fails if a program that was written against the last release would no longer compile.
 semver:

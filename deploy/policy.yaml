@@ -60,17 +60,16 @@ items:
             || has(request.subResource) && object.status != oldObject.status)
             && (!has(request.subResource)
             || request.userInfo.username.matches('^(k3s|rke2)-cloud-controller-manager$'))
-        # Of an owner's writes, only one that would forge or drop what the policy has granted, or
-        # leave a status wrong: that of a Service without pods, or one that makes a TLS port plain
+        # Of an owner's writes, only one that would forge, revive or drop what the policy has granted,
+        # or leave a status wrong: that of a Service without pods, or one that makes a TLS port plain
         # text. CEL has no variables, so a list of one value and exists() give a value its name.
         - name: an-edit-that-must-wait
           expression: >-
             request.kind.kind == 'DaemonSet' || has(request.subResource)
             || [has(object.metadata.annotations) ? object.metadata.annotations : {}].exists(now,
-            [oldObject != null && has(oldObject.metadata.annotations)
-            ? oldObject.metadata.annotations : {}].exists(was,
-            [oldObject != null && has(oldObject.metadata.labels)
-            && 'svclb-policy/status' in oldObject.metadata.labels
+            [oldObject != null && oldObject.spec.type == 'LoadBalancer'].exists(stored,
+            [stored && has(oldObject.metadata.annotations) ? oldObject.metadata.annotations : {}].exists(was,
+            [stored && has(oldObject.metadata.labels) && 'svclb-policy/status' in oldObject.metadata.labels
             && oldObject.metadata.labels['svclb-policy/status'] == 'direct'].exists(direct,
             [now, was].exists(annotations, annotations.exists(key,
             !(key in now && key in was && now[key] == was[key])
@@ -79,26 +78,22 @@ items:
             || direct
             && ((has(object.spec.loadBalancerIP) ? object.spec.loadBalancerIP : '')
             != (has(oldObject.spec.loadBalancerIP) ? oldObject.spec.loadBalancerIP : '')
-            || has(object.spec.ipFamilyPolicy)
-            && object.spec.ipFamilyPolicy != oldObject.spec.ipFamilyPolicy)
-            || (direct || 'svclb-policy/tls-ports' in now && oldObject != null
-            && has(oldObject.status.loadBalancer.ingress)
+            || has(object.spec.ipFamilyPolicy) && object.spec.ipFamilyPolicy != oldObject.spec.ipFamilyPolicy)
+            || (direct || stored && 'svclb-policy/tls-ports' in now && has(oldObject.status.loadBalancer.ingress)
             && oldObject.status.loadBalancer.ingress.exists(it, has(it.ipMode) && it.ipMode == 'VIP'))
             && has(object.spec.ports) && object.spec.ports.map(it, [it.port, it.protocol])
-            != oldObject.spec.ports.map(it, [it.port, it.protocol]))))
-        # A status that the policy rewrites or may, and any of a Service that k3s has yet to take.
+            != oldObject.spec.ports.map(it, [it.port, it.protocol])))))
+        # The policy labels a Service whose status it rewrites. The rest is what no label can say:
+        # k3s has yet to take the Service, or its owner may have chosen something during the outage.
         - name: a-guarded-status
           expression: >-
-            !has(request.subResource)
-            || (has(oldObject.metadata.labels) && 'svclb-policy/status' in oldObject.metadata.labels
-            || has(oldObject.status.loadBalancer.ingress)
-            && oldObject.status.loadBalancer.ingress.exists(it, has(it.ipMode) && it.ipMode == 'Proxy')
+            !has(request.subResource) ||
+            (has(oldObject.metadata.labels) && 'svclb-policy/status' in oldObject.metadata.labels
+            || !has(oldObject.metadata.finalizers)
+            || !('service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers)
             || has(oldObject.spec.loadBalancerIP)
-            || has(oldObject.metadata.annotations)
-            && oldObject.metadata.annotations.exists(key,
-            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$'))
-            || !(has(oldObject.metadata.finalizers)
-            && 'service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers))
+            || has(oldObject.metadata.annotations) && oldObject.metadata.annotations.exists(key,
+            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$')))
 
   # The writes that go through while policy-server is down: Services, and every other status.
   # Each is put right at its next write.
@@ -134,16 +129,13 @@ items:
             || (oldObject != null && oldObject.spec.type == 'LoadBalancer'))
             && (!has(request.subResource)
             || request.userInfo.username.matches('^(k3s|rke2)-cloud-controller-manager$'))
-        # The opposite of a-guarded-status.
+        # The opposite of a-guarded-status. `make metadata` writes it.
         - name: not-a-guarded-status
           expression: >-
-            !has(request.subResource)
-            || !(has(oldObject.metadata.labels) && 'svclb-policy/status' in oldObject.metadata.labels
-            || has(oldObject.status.loadBalancer.ingress)
-            && oldObject.status.loadBalancer.ingress.exists(it, has(it.ipMode) && it.ipMode == 'Proxy')
+            !has(request.subResource) || !
+            (has(oldObject.metadata.labels) && 'svclb-policy/status' in oldObject.metadata.labels
+            || !has(oldObject.metadata.finalizers)
+            || !('service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers)
             || has(oldObject.spec.loadBalancerIP)
-            || has(oldObject.metadata.annotations)
-            && oldObject.metadata.annotations.exists(key,
-            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$'))
-            || !(has(oldObject.metadata.finalizers)
-            && 'service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers))
+            || has(oldObject.metadata.annotations) && oldObject.metadata.annotations.exists(key,
+            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$')))

@@ -3,6 +3,7 @@
 mod foreign;
 pub mod json;
 pub mod lookup;
+pub mod pod;
 mod request;
 mod response;
 pub mod service;

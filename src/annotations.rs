@@ -3,21 +3,19 @@
 //! Services belong to tenants, and the pods run in `kube-system`: only the types made here ever
 //! reach a configuration.
 
-mod addresses;
+pub mod addresses;
 mod choice;
 mod context;
-mod list;
-mod listening;
 mod ports;
 mod routes;
+mod side_effects;
 mod syntax;
 mod trusted;
-mod wish;
 
+pub use self::addresses::Own;
 pub use self::choice::{Choice, Problem};
 pub use self::context::Context;
-pub use self::listening::Listening;
 pub use self::ports::ProxyProtocol;
 pub use self::routes::{Route, Routes};
+pub use self::side_effects::side_effects;
 pub use self::syntax::is_well_formed;
-pub use self::wish::Wish;

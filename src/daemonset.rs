@@ -22,17 +22,18 @@ use self::write::Marks;
 use crate::admission::json::{ANNOTATIONS, Json, LABELS};
 use crate::admission::lookup::{self, Host};
 use crate::admission::{Request, Response};
-use crate::annotations::{self, Choice, Context, Listening, Problem, Wish};
+use crate::annotations::{self, Choice, Context, Problem};
 use crate::data_plane::{self, Inputs};
 use crate::model::address::{addresses_in, joined};
 use crate::model::asked::{Asked, Owner};
-use crate::model::ledger::Assignment;
+use crate::model::listening::{Listening, Placement};
 use crate::model::names::{
     DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS, MAX_ANNOTATION_BYTES,
 };
 use crate::model::net::Protocol;
 use crate::model::pod::Pod;
 use crate::model::service::ServiceFacts;
+use crate::service;
 use crate::settings::Settings;
 
 /// On the DaemonSet and not its template, so that it comes and goes without a rollout.
@@ -94,7 +95,7 @@ fn rewrite(
         return Ok(Response::edited(daemon_set, |daemon_set| review.give_back(daemon_set)));
     }
     let Owner { namespace, name, .. } = &review.asked.owner;
-    let found = lookup::service(host, namespace, name).map(ServiceFacts::of);
+    let found = lookup::service(host, namespace, name);
     // The only reason for which a write of k3s's is ever refused. k3s tries again.
     if found.is_none() && would_open_blindly(&review.asked, request, settings) {
         return Ok(Response::denied(format!(
@@ -104,20 +105,26 @@ fn rewrite(
     }
     Ok(Response::edited(daemon_set, |daemon_set| {
         let is_fresh = found.is_some();
-        let mut facts = review.facts(daemon_set, found);
-        // As for addresses below, the template is the last resort.
+        let placement = found.as_ref().map(|service| service::placement(service, settings));
+        let mut facts = review.facts(daemon_set, found.map(ServiceFacts::of));
+        // The record may have been lost too.
         if let Some(ports) = daemon_set.at(POD_ANNOTATIONS)[write::TLS_PORTS_ANNOTATION].as_str()
             && !is_fresh
         {
             facts.annotations.entry("tls-ports".into()).or_insert(ports.into());
         }
-        let mut choice = review.choose(&facts, settings);
-        if !is_fresh && choice.listening == Listening::Everywhere {
-            choice.listening = as_in_the_template(daemon_set, settings);
-        }
-        review.warnings.extend(choice.listening.warning());
+        let context = context(&review.asked, &facts, settings);
+        let Placement { listening, awaited } =
+            placement.unwrap_or_else(|| as_before(daemon_set, request, &context));
+        let (choice, problems) = Choice::resolve(&facts.annotations, &context, listening);
+        review.warnings.extend(problems.iter().map(Problem::ignored));
         let pod = review.decide(&facts, &choice, settings);
-        review.write(daemon_set, &pod, Marks { settings, choice: &choice }, facts);
+        review.write(
+            daemon_set,
+            &pod,
+            Marks { settings, choice: &choice, awaited: &awaited },
+            facts,
+        );
         if review.asked.ports.len() > MAX_PORTS_WITH_MANAGED_FIELDS {
             daemon_set.edit(&["metadata"], |metadata| metadata.put("managedFields", None));
         }
@@ -141,13 +148,29 @@ fn would_open_blindly(asked: &Asked, request: &Request<'_>, settings: &Settings)
         && request.old_object().is_some_and(adds_a_tcp_port)
 }
 
-/// For a DaemonSet that has lost its record while lookups fail.
-fn as_in_the_template(daemon_set: &Value, settings: &Settings) -> Listening {
-    let Some(list) = daemon_set.at(POD_ANNOTATIONS)[write::ADDRESSES_ANNOTATION].as_str() else {
-        return Listening::Everywhere;
-    };
-    let granted = addresses_in(list).into_iter().filter(|it| settings.grants_address(*it));
-    Listening::on(granted.collect(), "it had chosen its addresses, and cannot be looked up")
+fn context<'a>(asked: &'a Asked, facts: &ServiceFacts, settings: &'a Settings) -> Context<'a> {
+    Context {
+        settings,
+        namespace: asked.owner.namespace.as_str(),
+        name: asked.owner.name.as_str(),
+        ports: asked.ports.iter().map(|port| (port.protocol, port.number)).collect(),
+        families: asked.families(),
+        needs_pods: !facts.can_spare_pods,
+        unguarded_families: facts.unguarded_families.clone(),
+    }
+}
+
+/// While lookups fail, the pods stay where the stored template has them, as far as that is allowed.
+fn as_before(daemon_set: &Value, request: &Request<'_>, context: &Context<'_>) -> Placement {
+    let stored = request.old_object().unwrap_or_default();
+    let said =
+        |key| [&stored, daemon_set].into_iter().find_map(|it| it.at(POD_ANNOTATIONS)[key].as_str());
+    let allowed = |list| addresses_in(list).into_iter().filter(|it| context.allows(*it)).collect();
+    Placement {
+        listening: said(write::ADDRESSES_ANNOTATION)
+            .map_or(Listening::Everywhere, |list| Listening::on(allowed(list))),
+        awaited: said(write::AWAITED_ANNOTATION).unwrap_or_default().to_owned(),
+    }
 }
 
 /// Whether the policy has been at this template.
@@ -223,24 +246,6 @@ impl Review {
         facts.unwrap_or_default().still_true_of(&self.asked)
     }
 
-    fn choose(&mut self, facts: &ServiceFacts, settings: &Settings) -> Choice {
-        let context = Context {
-            settings,
-            namespace: self.asked.owner.namespace.as_str(),
-            name: self.asked.owner.name.as_str(),
-            ports: self.asked.ports.iter().map(|port| (port.protocol, port.number)).collect(),
-            families: self.asked.families(),
-            pins: &facts.pins,
-            heeds_other_pins: facts.assigned == Some(Assignment::Pinned),
-            assignment: facts.assigned.as_ref(),
-            held: facts.held.as_deref(),
-            needs_pods: !facts.can_spare_pods,
-        };
-        let (choice, problems) = Choice::resolve(&facts.annotations, &context);
-        self.warnings.extend(problems.iter().map(Problem::ignored));
-        choice
-    }
-
     fn decide(&mut self, facts: &ServiceFacts, choice: &Choice, settings: &Settings) -> Pod {
         let inputs = Inputs { asked: &self.asked, facts, choice, settings };
         data_plane::decide(&inputs, &mut self.warnings)
@@ -255,17 +260,14 @@ impl Review {
         mut facts: ServiceFacts,
     ) {
         // What can never be valid may be of any size and content.
-        let has_chosen = Wish::annotation(&facts.annotations).is_some();
         facts.annotations.retain(|key, value| annotations::is_well_formed(key, value));
-        // But what holds of a mistyped choice of addresses or TLS ports must be remembered.
-        if let Some(text) = marks.choice.listening.text().filter(|_| has_chosen) {
-            facts.annotations.entry("addresses".into()).or_insert(text);
-        }
+        // But what holds of a mistyped choice of TLS ports must be remembered.
         if !marks.choice.tls_ports.is_empty() {
             facts.annotations.entry("tls-ports".into()).or_insert(joined(&marks.choice.tls_ports));
         }
-        // This changes with the status, so it is kept only where it decides something.
+        // These are kept only where they decide something. The first changes with the status.
         facts.can_spare_pods &= marks.choice.is_direct();
+        facts.unguarded_families.retain(|_| marks.choice.guards_ranges);
         let facts = Some(facts).filter(|facts| *facts != ServiceFacts::default());
         if self.try_write(daemon_set, pod, marks, facts.clone()) {
             return;

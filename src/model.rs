@@ -6,6 +6,7 @@ pub mod hash;
 pub mod keyword;
 pub mod klipper;
 pub mod ledger;
+pub mod listening;
 pub mod names;
 pub mod net;
 pub mod pins;

@@ -1,26 +1,61 @@
 //! Reviews a Service: gives it its addresses, checks its annotations, labels it, and rewrites its
-//! status.
+//! status. Four functions decide the addresses:
+//!
+//! - [`state::read`] gives the [`State`](state::State) of a stored Service.
+//! - [`wish::wish`] gives what its owner asks for.
+//! - [`step::step`] takes the state towards the wish, as far as the [claims] of all Services allow.
+//! - [`state::answers`] says where a Service in some state answers.
+//!
+//! ```text
+//!                    asks for nodes, from any state
+//!   New ─────────────────────────────────────────────▶ OnTheNodes
+//!    │                                                     │
+//!    │ otherwise                                           │ names an address, or asks for pool
+//!    └───────────────────────▶ Waiting ◀───────────────────┘
+//!                              │  ▲  │
+//!       is granted what it     │  │  │     is granted
+//!       drew from the pool     │  │  │     what it names
+//!                    ┌─────────┘  │  └─────────┐
+//!                    ▼            │            ▼
+//!                 Pooled ─────────┴───────── Pinned     up: every address is lost to a
+//!                    ▲                         ▲        clash, or has left the settings
+//!                    └─────────────────────────┘
+//!              is granted all that a new wish needs, and keeps its addresses until then
+//! ```
+//!
+//! A Service passes through `Waiting` in one write if it has been granted the address already. An
+//! owner's [edit] of a running Service is denied if `step` would end short of the wish. One that is
+//! stored unchecked, in an outage, meets the same `step` at the next write.
 
+mod call_back;
 mod claims;
-mod decide;
 mod draw;
 mod edit;
 mod marks;
 mod neighbours;
-mod pods;
+mod obstacle;
 mod review;
+#[cfg(test)]
+mod search;
+mod state;
 mod status;
+mod step;
 mod warnings;
+mod wish;
 mod write;
 
 use serde_json::Value;
 
+use self::claims::Claims;
 use self::neighbours::Neighbours;
+use self::state::State;
+use self::step::Goal;
 use self::write::{Write, Writer};
 use crate::admission::json::{Json, Malformed};
 use crate::admission::lookup::{self, Host};
 use crate::admission::{Request, Response};
-use crate::model::ledger::Ledger;
+use crate::model::address::joined;
+use crate::model::listening::Placement;
 use crate::model::names::{DISTRIBUTIONS, Distribution};
 use crate::model::service::Service;
 use crate::settings::Settings;
@@ -35,50 +70,59 @@ pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
     .unwrap_or_else(Response::skipped)
 }
 
+/// For a stored Service's DaemonSet: a step that asks no other Service, and so grants nothing.
+pub fn placement(service: &Service, settings: &Settings) -> Placement {
+    let neighbours = Neighbours::given(None, None, settings);
+    let write = Write::new(service, Some(service), Writer::Owner, &neighbours);
+    let wish = wish::wish(service, &write.context);
+    let state = step::step(&write.state(), &wish, &Claims::new(&write)).state;
+    let goal = step::goal(&state, &wish);
+    let mut awaited =
+        [if goal == Goal::Pinned { wish.named() } else { &[] }, &wish.advertised].concat();
+    awaited.retain(|it| service.ledger.held.is_some() && !state.grant().addresses().contains(it));
+    let awaits_a_draw = goal == Goal::Pooled && matches!(state, State::Pinned(_));
+    let awaited = if awaits_a_draw { "pool".into() } else { joined(&awaited) };
+    Placement { listening: state::answers(&state), awaited }
+}
+
 /// The error says why a Service that looks like ours is left alone.
 fn try_review(
     request: &Request<'_>,
     servicelb: Option<Distribution>,
     host: &dyn Host,
 ) -> Result<Response, String> {
-    let Some((object, service)) = open(request)? else { return Ok(Response::untouched()) };
+    let Some((object, mut service)) = open(request)? else { return Ok(Response::untouched()) };
     let old = request.old_service();
     if service.is_leaving {
         let is_guarded = servicelb.is_some() && old.is_some_and(|old| old.labels.status.is_some());
-        return Ok(if is_guarded {
-            status::freeze(object, request)
-        } else {
-            Response::untouched()
-        });
+        return Ok(if is_guarded { marks::freeze(object, request) } else { Response::untouched() });
     }
     let settings = Settings::parse(request.settings).map_err(|error| error.to_string())?;
     let (namespace, name) = service.identity.key();
     if !service.is_for_servicelb || settings.excludes(namespace, name) {
-        return Ok(let_go(object, old.filter(|_| service.is_for_servicelb), &settings));
+        return Ok(marks::let_go(object, old.filter(|_| service.is_for_servicelb), &settings));
     }
 
+    let adds_the_finalizer =
+        service.has_finalizer && old.as_ref().is_some_and(|it| !it.has_finalizer);
+    let writer = match servicelb {
+        None => Writer::Owner,
+        Some(k3s) if adds_the_finalizer => Writer::Finalizer(k3s),
+        Some(k3s) => Writer::Status(k3s),
+    };
+    let asks = servicelb.is_none() && relies_on_lookups(&service, &settings);
+    let cluster_family = asks.then(|| lookup::cluster_family(host));
+    service.complete_families(old.as_ref(), cluster_family.flatten());
     let neighbours = Neighbours::new(host, &settings);
-    let Some(distribution) = servicelb else {
-        let family = relies_on_lookups(&service, &settings).then(|| lookup::cluster_family(host));
-        let write =
-            Write::new(&service, old.as_ref(), Writer::Owner, &neighbours, family.flatten());
-        return Ok(review::of_an_owners_write(&write, object, family == Some(None)));
-    };
-    let writer = match service.has_finalizer && old.as_ref().is_some_and(|old| !old.has_finalizer) {
-        true => Writer::Finalizer(distribution),
-        false => Writer::Status(distribution),
-    };
-    let write = Write::new(&service, old.as_ref(), writer, &neighbours, None);
-    Ok(review::of_servicelbs_write(&write, object))
-}
-
-/// An excluded Service keeps its addresses unused, so that it has them again when it is let back in.
-fn let_go(object: Value, excluded: Option<Service>, settings: &Settings) -> Response {
-    let ledger = Ledger { proposal: None, ..excluded.map(|it| it.ledger).unwrap_or_default() };
-    Response::edited(object, |object| {
-        marks::remove_labels(object, settings);
-        marks::set_ledger(object, &ledger);
-        Vec::new()
+    Ok(match review::review(&Write::new(&service, old.as_ref(), writer, &neighbours)) {
+        Err(denial) => Response::denied(denial),
+        Ok(mut outcome) => Response::edited(object, |object| {
+            marks::set(object, &service, &outcome, &settings);
+            outcome
+                .warnings
+                .extend((cluster_family == Some(None)).then(|| warnings::NO_LOOKUPS.into()));
+            outcome.warnings
+        }),
     })
 }
 
@@ -86,7 +130,7 @@ fn let_go(object: Value, excluded: Option<Service>, settings: &Settings) -> Resp
 fn relies_on_lookups(service: &Service, settings: &Settings) -> bool {
     !service.annotations.is_empty()
         || !settings.address_pool.is_empty()
-        || service.pins.load_balancer_ip.is_some_and(|it| settings.grants_address(it))
+        || service.written_addresses().into_iter().any(|it| settings.grants_address(it))
 }
 
 /// `None` unless the Service is ServiceLB's, or was.

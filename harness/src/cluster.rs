@@ -25,6 +25,7 @@ use self::api::Change;
 pub use self::api::{Admission, ApiServer, Refusal, Registration, defaults};
 use self::daemon_sets::DaemonSets;
 pub use self::event::Event;
+use self::invariants::Chosen;
 pub use self::invariants::Violation;
 use self::scheduler::Scheduler;
 use self::servicelb::ServiceLb;
@@ -89,6 +90,8 @@ pub struct Cluster {
     violations: Vec<Violation>,
     /// Services that have asked the policy for another status, which may therefore wait for it.
     status_askers: BTreeSet<Key>,
+    /// Of each Service that the policy has reviewed. `None` is one that may answer on the nodes.
+    choices: BTreeMap<Key, Option<Chosen>>,
     /// The Services when the cluster last settled.
     at_rest: BTreeMap<Key, Arc<Service>>,
 }
@@ -109,6 +112,7 @@ impl Cluster {
             events: Vec::new(),
             violations: Vec::new(),
             status_askers: BTreeSet::new(),
+            choices: BTreeMap::new(),
             at_rest: BTreeMap::new(),
         }
     }

@@ -1,10 +1,9 @@
 //! Reads the annotations of MetalLB, kube-vip and Cilium, and `spec.loadBalancerIP`.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
-use crate::model::address::addresses_in;
-use crate::model::pins::{Foreign, Pin, Pins};
+use crate::model::address::entries;
+use crate::model::pins::{Foreign, Pin, PinKind, asks_for_dhcp};
 
 // Of each list, the first that is set counts.
 const METAL_LB_PINS: &[&str] =
@@ -36,31 +35,24 @@ const NO_REQUESTS: &[&str] = &[
     "sharing-cross-namespace",
 ];
 
-pub fn read(annotations: &BTreeMap<String, String>, load_balancer_ip: &str) -> (Pins, Foreign) {
+pub fn read(annotations: &BTreeMap<String, String>, load_balancer_ip: &str) -> Foreign {
     let first_of = |keys: &[&'static str]| {
         let set = |key: &&'static str| Some((*key, annotations.get(*key)?.trim_ascii()));
         keys.iter().filter_map(set).find(|(_, value)| !value.is_empty()).unwrap_or_default()
     };
-    let mut foreign = Foreign {
+    let written = [
+        (PinKind::MetalLb, first_of(METAL_LB_PINS)),
+        (PinKind::KubeVipOrCilium, first_of(OTHER_PINS)),
+        (PinKind::LoadBalancerIp, ("spec.loadBalancerIP", load_balancer_ip.trim_ascii())),
+    ];
+    let pins = written.into_iter().filter(|(_, (_, text))| !text.is_empty());
+    let pins = pins.map(|(kind, (key, text))| Pin { key, text: text.to_owned(), kind });
+    Foreign {
+        pins: pins.filter(|pin| !pin.entries().is_empty()).collect(),
         sharing_key: Some(first_of(SHARING_KEYS).1.to_owned()).filter(|key| !key.is_empty()),
+        asks_for_dhcp: written.iter().any(|(_, (_, text))| entries(text).any(asks_for_dhcp)),
         unheeded: annotations.keys().filter(|key| is_unheeded(key)).cloned().collect(),
-        ..Foreign::default()
-    };
-    let mut pin = |(key, text): (&'static str, &str), is_other: bool| {
-        let mut addresses = addresses_in(text);
-        let asks_for_dhcp = addresses.iter().any(IpAddr::is_unspecified);
-        addresses.retain(|address| !address.is_unspecified());
-        foreign.asks_for_dhcp |= asks_for_dhcp;
-        if !(text.is_empty() || asks_for_dhcp && addresses.is_empty()) {
-            foreign.pins.push(Pin { key, text: text.to_owned(), is_other });
-        }
-        addresses
-    };
-    let metal_lb = pin(first_of(METAL_LB_PINS), false);
-    let other = pin(first_of(OTHER_PINS), true);
-    let field = pin(("spec.loadBalancerIP", load_balancer_ip.trim_ascii()), false);
-    let load_balancer_ip = field.first().copied().filter(|_| !load_balancer_ip.contains(','));
-    (Pins { load_balancer_ip, metal_lb, other }, foreign)
+    }
 }
 
 fn is_unheeded(key: &str) -> bool {

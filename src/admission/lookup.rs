@@ -8,6 +8,7 @@ use kubewarden_policy_sdk::host_capabilities::kubernetes::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::pod::{self, ReadyPod};
 use super::service;
 use crate::model::names::{DATA_PLANE_LABEL, Distribution, DnsLabel};
 use crate::model::net::Family;
@@ -84,7 +85,7 @@ pub fn pods(
     which: Pods,
     distribution: Distribution,
     namespace: &str,
-) -> Option<Vec<Pod>> {
+) -> Option<Vec<ReadyPod>> {
     let mut selector = distribution.service_name_label.to_owned();
     let mut fields =
         vec!["metadata", "spec.containers.name", "spec.containers.command", "status.conditions"];
@@ -102,7 +103,8 @@ pub fn pods(
         field_selector: None,
         field_masks: Some(fields.into_iter().map(String::from).collect()),
     };
-    ask(host, "list_resources_by_namespace", &request).map(|list: List<Pod>| list.items)
+    let list: List<Pod> = ask(host, "list_resources_by_namespace", &request)?;
+    Some(list.items.iter().filter_map(|listed| pod::read(listed, distribution)).collect())
 }
 
 /// The SDK's own functions call waPC directly, where a test or the harness could not answer.

@@ -7,6 +7,7 @@ use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use super::foreign;
+use crate::model::address::entries;
 use crate::model::keyword::Keyword;
 use crate::model::ledger::{ASSIGNED, Assignment, HELD, Held, Ledger, PROPOSED, Proposal};
 use crate::model::names::{DATA_PLANE_LABEL, FINALIZER, PREFIX, STATUS_LABEL, TrafficPolicy};
@@ -24,13 +25,21 @@ pub fn read(service: core::Service) -> Option<Service> {
     let (metadata, spec) = (service.metadata, service.spec?);
     let (ports, families) = (spec.ports.unwrap_or_default(), spec.ip_families.unwrap_or_default());
     let mut annotations = metadata.annotations.unwrap_or_default();
-    let (pins, foreign) = foreign::read(&annotations, &spec.load_balancer_ip.unwrap_or_default());
+    let foreign = foreign::read(&annotations, &spec.load_balancer_ip.unwrap_or_default());
     let ingress = service.status.and_then(|status| status.load_balancer?.ingress);
     let source_ranges = parsed(spec.load_balancer_source_ranges.iter().flatten());
     let mut cluster_ips = parsed(spec.cluster_ips.iter().flatten());
     if cluster_ips.is_empty() {
         cluster_ips = parsed(&spec.cluster_ip);
     }
+    let named = |name: &String| Family::ALL.into_iter().find(|family| name == family.name());
+    let families =
+        families.iter().filter_map(named).chain(cluster_ips.iter().copied().map(Family::of));
+    let annotated_ranges =
+        annotations.get(SOURCE_RANGES).filter(|list| entries(list).next().is_some());
+    let annotated_ranges = annotated_ranges
+        .filter(|_| source_ranges.is_empty())
+        .map(|list| entries(list).filter_map(|range| range.parse().ok()).collect());
     Some(Service {
         identity: Identity {
             namespace: metadata.namespace.unwrap_or_default(),
@@ -40,24 +49,20 @@ pub fn read(service: core::Service) -> Option<Service> {
         },
         has_finalizer: metadata.finalizers.iter().flatten().any(|finalizer| finalizer == FINALIZER),
         is_leaving: metadata.deletion_timestamp.is_some(),
+        is_load_balancer: is(&spec.type_, "LoadBalancer"),
         is_for_servicelb: is(&spec.type_, "LoadBalancer") && spec.load_balancer_class.is_none(),
         ledger: take_ledger(&mut annotations),
         labels: labels(&metadata.labels.unwrap_or_default()),
-        has_annotated_ranges: source_ranges.is_empty()
-            && annotations.get(SOURCE_RANGES).is_some_and(|it| !it.trim_ascii().is_empty()),
+        annotated_ranges,
         annotations: annotations
             .into_iter()
             .filter_map(|(key, value)| Some((key.strip_prefix(PREFIX)?.to_owned(), value)))
             .collect(),
         ports: ports.iter().filter_map(port).collect(),
         port_set: ports.iter().filter_map(port).map(|it| (it.protocol, it.number)).collect(),
+        families: Family::each_once(families),
         cluster_ips,
-        families: (Family::ALL.into_iter())
-            .filter(|family| families.iter().any(|name| name == family.name()))
-            .collect(),
-        must_be_dual_stack: is(&spec.ip_family_policy, "RequireDualStack"),
-        may_be_dual_stack: spec.ip_family_policy.is_some_and(|policy| policy != "SingleStack"),
-        pins,
+        family_policy: spec.ip_family_policy.and_then(|policy| Keyword::parse(&policy).ok()),
         foreign,
         external_ips: parsed(spec.external_ips.iter().flatten()),
         status: status(&ingress.unwrap_or_default()),
@@ -92,6 +97,7 @@ fn status(ingress: &[core::LoadBalancerIngress]) -> Status {
     Status {
         addresses: parsed(ingress.iter().flat_map(|entry| &entry.ip)),
         is_proxy: ingress.iter().any(|entry| is(&entry.ip_mode, "Proxy")),
+        lacks_ip_mode: ingress.iter().any(|entry| entry.ip.is_some() && entry.ip_mode.is_none()),
         has_host_name: ingress.iter().any(|entry| entry.hostname.is_some()),
     }
 }

@@ -3,20 +3,43 @@
 use std::net::IpAddr;
 
 use super::context::Context;
-use super::list::entries;
-use crate::model::address::{Ingress, unfit};
+use crate::model::address::{Ingress, entries, unfit};
 use crate::model::net::Family;
 use crate::model::quoted::Quoted;
+use crate::model::service::Annotations;
 
-pub const MAX_ENTRIES: usize = 16;
+const MAX_ENTRIES: usize = 16;
 /// Each is an entry in the pod spec, which must stay well below etcd's limit for one object.
 const MAX_ADDRESSES_TIMES_PORTS: usize = 4096;
 
-/// `192.0.2.111, 2001:db8::5`
-pub fn own(value: &str) -> Result<Vec<IpAddr>, String> {
-    let expected = "pool, nodes, or IP addresses such as 192.0.2.111, 2001:db8::5";
-    let entries = list(value, expected, |entry| entry.address().is_some())?;
-    Ok(entries.iter().filter_map(Ingress::address).collect())
+/// The value of `addresses`.
+pub enum Own {
+    Nodes,
+    Pool,
+    Named(Vec<IpAddr>),
+}
+
+impl Own {
+    /// `192.0.2.111, 2001:db8::5`, `pool` or `nodes`.
+    pub fn parse(value: &str) -> Result<Self, String> {
+        let expected = "pool, nodes, or IP addresses such as 192.0.2.111, 2001:db8::5";
+        match value {
+            "pool" => Ok(Self::Pool),
+            "nodes" => Ok(Self::Nodes),
+            _ => list(value, expected, |entry| entry.address().is_some())
+                .map(|entries| Self::Named(entries.iter().filter_map(Ingress::address).collect())),
+        }
+    }
+
+    /// The text of `addresses`. Under a misspelt key such as `adresses`, it is empty.
+    pub fn annotation(annotations: &Annotations) -> Option<&str> {
+        let is_misspelt = |key: &String| {
+            let key = key.to_ascii_lowercase();
+            key.starts_with("addr") || key.starts_with("adr")
+        };
+        let value = annotations.get("addresses").map(String::as_str);
+        value.or(annotations.keys().any(is_misspelt).then_some(""))
+    }
 }
 
 /// `git.example.com, 203.0.113.7`
@@ -54,6 +77,11 @@ pub fn keep_allowed(entries: &mut Vec<Ingress>, context: &Context<'_>) -> Result
     verdict
 }
 
+pub fn check_all(named: &[IpAddr], context: &Context<'_>) -> Result<(), String> {
+    check_size(named.len(), context)?;
+    named.iter().try_for_each(|address| check(*address, context))
+}
+
 pub fn check(address: IpAddr, context: &Context<'_>) -> Result<(), String> {
     let family = Family::of(address);
     if let Some(what) = unfit(address) {
@@ -69,6 +97,7 @@ pub fn check(address: IpAddr, context: &Context<'_>) -> Result<(), String> {
 
 pub fn check_size(addresses: usize, context: &Context<'_>) -> Result<(), String> {
     match addresses * context.ports.len() {
+        _ if addresses > MAX_ENTRIES => Err(format!("expected at most {MAX_ENTRIES} entries")),
         ..=MAX_ADDRESSES_TIMES_PORTS => Ok(()),
         // One for each family, as the pool gives, is never too many.
         _ if addresses <= Family::ALL.len() => Ok(()),

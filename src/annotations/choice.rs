@@ -2,22 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Display};
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::addresses;
+use super::addresses::{self, Own};
 use super::context::Context;
-use super::listening::Listening;
 use super::ports::{self, ProxyProtocol};
 use super::routes::Routes;
 use super::syntax::{Algorithm, Annotation, Key};
-use super::wish::Wish;
 use crate::model::address::Ingress;
 use crate::model::asked::Asked;
 use crate::model::keyword::Keyword;
+use crate::model::listening::Listening;
 use crate::model::names::{IpMode, PREFIX};
-use crate::model::net::{Port, Protocol};
+use crate::model::net::{Family, Port, Protocol};
 use crate::model::pod::{DataPlane, Pod, ProxyReason};
 use crate::model::quoted::Quoted;
 use crate::model::service::Annotations;
@@ -50,12 +48,12 @@ impl Problem {
 /// What the settings and the valid annotations together ask for one Service.
 pub struct Choice {
     pub data_plane: DataPlane,
-    /// Why it is `proxy`, if `direct` was asked for.
+    /// Why it is `proxy`, if `direct` or `reserve` was asked for.
     pub proxy_reason: Option<ProxyReason>,
     pub ip_mode: IpMode,
     pub listening: Listening,
-    /// The addresses that it names or advertises, and does not hold yet.
-    pub awaited: Vec<IpAddr>,
+    /// Whether it has an address of its own on which only its pods enforce its source ranges.
+    pub guards_ranges: bool,
     /// What its status lists instead.
     pub advertise: Vec<Ingress>,
     pub udp_timeout: Vec<(Port, u32)>,
@@ -78,13 +76,18 @@ pub struct Choice {
 
 impl Choice {
     /// An invalid annotation is left out and reported, and the others hold.
-    pub fn resolve(annotations: &Annotations, context: &Context<'_>) -> (Self, Vec<Problem>) {
+    pub fn resolve(
+        annotations: &Annotations,
+        context: &Context<'_>,
+        listening: Listening,
+    ) -> (Self, Vec<Problem>) {
+        let mut families = listening.addresses().iter().map(|address| Family::of(*address));
         let mut choice = Self {
             data_plane: context.settings.data_plane,
             proxy_reason: None,
-            awaited: Vec::new(),
             ip_mode: context.settings.ip_mode,
-            listening: Listening::of(annotations, context),
+            guards_ranges: families.any(|family| context.unguarded_families.contains(&family)),
+            listening,
             advertise: Vec::new(),
             udp_timeout: Vec::new(),
             needs_proxy: false,
@@ -119,10 +122,16 @@ impl Choice {
                 problems.push(Problem::new(key, value, format!("unknown key, {expected}")));
             }
         }
-        choice.note_awaited(annotations, context);
         if choice.data_plane == DataPlane::Direct {
             choice.proxy_reason = choice.reason_for_pods(context);
-            choice.data_plane = choice.proxy_reason.map_or(DataPlane::Direct, |_| DataPlane::Proxy);
+        } else if choice.data_plane == DataPlane::Reserve && choice.guards_ranges {
+            choice.proxy_reason = Some(ProxyReason::SourceRanges);
+        }
+        if choice.proxy_reason.is_some() {
+            choice.data_plane = DataPlane::Proxy;
+        }
+        if choice.guards_ranges {
+            choice.ip_mode = IpMode::Proxy;
         }
         (choice, problems)
     }
@@ -131,12 +140,9 @@ impl Choice {
         self.data_plane == DataPlane::Direct
     }
 
-    fn note_awaited(&mut self, annotations: &Annotations, context: &Context<'_>) {
-        if let Some(Wish::Exactly(named)) = Wish::of(annotations, context) {
-            self.awaited = named;
-        }
-        self.awaited.extend(self.advertise.iter().filter_map(Ingress::address));
-        self.awaited.retain(|address| !context.holds(*address));
+    /// Whether kube-proxy would carry a TLS port as plain text, or serve a client that is kept out.
+    pub fn forbids_vip(&self) -> bool {
+        !self.tls_ports.is_empty() || self.guards_ranges
     }
 
     fn reason_for_pods(&self, context: &Context<'_>) -> Option<ProxyReason> {
@@ -192,11 +198,8 @@ impl Choice {
             }
             Annotation::IpMode(ip_mode) => self.take_ip_mode(ip_mode)?,
             // What holds of it is in `listening` already. This finds what does not.
-            Annotation::Addresses(Wish::Exactly(named)) => {
-                addresses::check_size(named.len(), context)?;
-                named.into_iter().try_for_each(|address| addresses::check(address, context))?;
-            }
-            Annotation::Addresses(Wish::Pool) if context.settings.address_pool.is_empty() => {
+            Annotation::Addresses(Own::Named(named)) => addresses::check_all(&named, context)?,
+            Annotation::Addresses(Own::Pool) if context.settings.address_pool.is_empty() => {
                 return Err("the policy has no addressPool".into());
             }
             Annotation::Addresses(_) => {}

@@ -1,6 +1,6 @@
 //! The annotations that list ports.
 
-use super::list::entries;
+use crate::model::address::entries;
 use crate::model::keyword::{Keyword, keywords};
 use crate::model::net::{Port, parse_port};
 

@@ -1,6 +1,6 @@
 //! The `routes` annotation: `/shop=web:8080, /api=api, *`.
 
-use super::list::entries;
+use crate::model::address::entries;
 use crate::model::names::DnsLabel;
 use crate::model::net::{Port, parse_port};
 use crate::model::quoted::Quoted;

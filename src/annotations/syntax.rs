@@ -2,9 +2,9 @@
 
 use ipnet::IpNet;
 
+use super::addresses::Own;
 use super::ports::{self, ProxyProtocol, TlsPorts};
 use super::routes::Routes;
-use super::wish::Wish;
 use super::{addresses, trusted};
 use crate::model::address::Ingress;
 use crate::model::keyword::{Keyword, keywords};
@@ -42,7 +42,7 @@ keywords! {
 /// One annotation whose syntax is right.
 pub enum Annotation {
     DataPlane(DataPlane),
-    Addresses(Wish),
+    Addresses(Own),
     Advertise(Vec<Ingress>),
     UdpTimeout(Vec<(Port, u32)>),
     ProxyProtocol(Vec<(Port, ProxyProtocol)>),
@@ -64,7 +64,7 @@ impl Annotation {
         let value = value.trim_ascii();
         Ok(match key {
             Key::DataPlane => Self::DataPlane(Keyword::parse(value)?),
-            Key::Addresses => Self::Addresses(Wish::parse(value)?),
+            Key::Addresses => Self::Addresses(Own::parse(value)?),
             Key::Advertise => Self::Advertise(addresses::advertise(value)?),
             Key::UdpTimeout => Self::UdpTimeout(ports::udp_timeout(value)?),
             Key::ProxyProtocol => Self::ProxyProtocol(ports::proxy_protocol(value)?),

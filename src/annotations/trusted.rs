@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::list::entries;
+use crate::model::address::entries;
 use crate::model::quoted::Quoted;
 
 /// Cloudflare has 22. Each is a line in each port's configuration.

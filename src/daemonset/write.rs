@@ -7,10 +7,11 @@ use super::parts::{POD, POD_ANNOTATIONS, POD_LABELS, VOLUME_PREFIX, field_ref, n
 use super::record::{Record, Replaced};
 use super::{host_ports, klipper, sysctls};
 use crate::admission::json::{ANNOTATIONS, Json, LABELS, Place};
-use crate::annotations::{Choice, Listening};
+use crate::annotations::Choice;
 use crate::model::address::joined;
 use crate::model::asked::{Asked, AskedPort};
 use crate::model::keyword::Keyword;
+use crate::model::listening::Listening;
 use crate::model::names::{DATA_PLANE_LABEL, IpMode, PREFIX};
 use crate::model::pod::{DataPlane, File, Pod, Workload};
 use crate::settings::Settings;
@@ -33,7 +34,7 @@ const NO_NODE: &str = "svclb-policy/has-no-address";
 /// Nor has any node this one. It says that the Service is served without pods.
 const NEEDS_NO_POD: &str = "svclb-policy/needs-no-pod";
 /// An address that was added during an outage is granted at the next write of the status.
-const AWAITED_ANNOTATION: &str = "svclb-policy/awaited";
+pub const AWAITED_ANNOTATION: &str = "svclb-policy/awaited";
 pub const TLS_PORTS_ANNOTATION: &str = "svclb-policy/tls-ports";
 const STATS_PORTS_ANNOTATION: &str = "svclb-policy/stats-ports";
 /// Says that the policy hardened this very template, which an older one's record may not know.
@@ -44,6 +45,7 @@ const HARDENED_ANNOTATION: &str = "svclb-policy/hardened";
 pub struct Marks<'a> {
     pub settings: &'a Settings,
     pub choice: &'a Choice,
+    pub awaited: &'a str,
 }
 
 /// Writes the pod and the labels, and gives the record that can undo it.
@@ -64,7 +66,7 @@ pub fn pod(
         let (ours, wanted) = (prefixed(VOLUME_PREFIX), volumes(asked, pod));
         spec.edit(&["volumes"], |all| all.replace_items(&ours, wanted, Place::Last));
         let is_closed = marks.is_some_and(|Marks { choice, .. }| {
-            matches!(choice.listening, Listening::Nowhere(_)) || !choice.ends_tls_in(pod, asked)
+            choice.listening == Listening::Nowhere || !choice.ends_tls_in(pod, asked)
         });
         spec.edit(&["nodeSelector"], |labels| {
             labels.put(NO_NODE, is_closed.then(|| "true".into()));
@@ -263,8 +265,8 @@ fn annotations(asked: &Asked, pod: &Pod, marks: Marks<'_>) -> Vec<(String, Strin
         (HARDENED_ANNOTATION, flag(hardened, "true")),
         (sysctls::PORT_START_ANNOTATION, flag(pod.opens_low_ports, "true")),
         (sysctls::SOURCE_PORTS_ANNOTATION, flag(pod.widens_source_ports, "true")),
-        (ADDRESSES_ANNOTATION, marks.choice.listening.text().unwrap_or_default()),
-        (AWAITED_ANNOTATION, joined(&marks.choice.awaited)),
+        (ADDRESSES_ANNOTATION, marks.choice.listening.text()),
+        (AWAITED_ANNOTATION, marks.awaited.to_owned()),
         (ADVERTISE_ANNOTATION, joined(&marks.choice.advertise)),
         (TLS_PORTS_ANNOTATION, joined(&marks.choice.tls_ports)),
         (STATS_PORTS_ANNOTATION, stats_ports.join(",")),

@@ -52,9 +52,14 @@ pub fn unfit(address: IpAddr) -> Option<&'static str> {
     }
 }
 
+/// The items of a list, separated by commas or lines.
+pub fn entries(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', '\n']).map(str::trim_ascii).filter(|entry| !entry.is_empty())
+}
+
 /// The entries of a list that are IP addresses.
 pub fn addresses_in(list: &str) -> Vec<IpAddr> {
-    list.split([',', '\n']).filter_map(|entry| entry.trim_ascii().parse().ok()).collect()
+    entries(list).filter_map(|entry| entry.parse().ok()).collect()
 }
 
 /// `192.0.2.1,2001:db8::1`

@@ -5,8 +5,6 @@
 use std::fmt::{self, Display};
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
-
 use super::address::{addresses_in, joined};
 use super::ports::Ports;
 
@@ -14,26 +12,31 @@ pub const ASSIGNED: &str = "svclb-policy/assigned";
 pub const HELD: &str = "svclb-policy/held";
 pub const PROPOSED: &str = "svclb-policy/proposed";
 
-/// Only the stored Service's counts. Whatever a write says of it is overwritten.
+/// The annotations as they are spelled. `service::state::read` says what they mean. Only the stored
+/// Service's count: whatever a write says of them is overwritten.
 #[derive(Clone, Default, PartialEq)]
 pub struct Ledger {
     pub assignment: Option<Assignment>,
-    /// `None` if it names no address, or was last reviewed by release 0.3 or earlier.
     pub held: Option<Held>,
     pub proposal: Option<Proposal>,
 }
 
 impl Ledger {
+    /// Each key, and its value unless it is left out.
+    pub fn annotations(&self) -> [(&'static str, Option<String>); 3] {
+        [
+            (ASSIGNED, self.assignment.clone().map(String::from)),
+            (HELD, self.held.as_ref().map(Held::to_string)),
+            (PROPOSED, self.proposal.as_ref().map(Proposal::to_string)),
+        ]
+    }
+
     pub fn is_pending(&self) -> bool {
         self.assignment == Some(Assignment::Pending)
     }
 
     pub fn assigned(&self) -> &[IpAddr] {
-        self.assignment.as_ref().map_or(&[], Assignment::addresses)
-    }
-
-    pub fn held(&self) -> Option<&[IpAddr]> {
-        self.held.as_ref().map(|held| &held.addresses[..])
+        if let Some(Assignment::Addresses(addresses)) = &self.assignment { addresses } else { &[] }
     }
 
     pub fn proposed(&self) -> &[IpAddr] {
@@ -45,10 +48,9 @@ impl Ledger {
     }
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(from = "String", into = "String")]
+#[derive(Clone, PartialEq)]
 pub enum Assignment {
-    /// What the pool gave: one address for each family at most, and one at least.
+    /// What the pool or a partner gave. Never empty.
     Addresses(Vec<IpAddr>),
     /// It waits for a free address, or for the one that it names.
     Pending,
@@ -58,23 +60,16 @@ pub enum Assignment {
     Nodes,
 }
 
-impl Assignment {
-    pub fn of(addresses: Vec<IpAddr>) -> Self {
-        if addresses.is_empty() { Self::Pending } else { Self::Addresses(addresses) }
-    }
-
-    pub fn addresses(&self) -> &[IpAddr] {
-        if let Self::Addresses(addresses) = self { addresses } else { &[] }
-    }
-}
-
 /// What makes no sense is pending, and so answers nowhere.
 impl From<String> for Assignment {
     fn from(text: String) -> Self {
         match text.as_str() {
             "pinned" => Self::Pinned,
             "nodes" => Self::Nodes,
-            list => Self::of(addresses_in(list).into_iter().take(2).collect()),
+            list => match addresses_in(list) {
+                addresses if addresses.is_empty() => Self::Pending,
+                addresses => Self::Addresses(addresses),
+            },
         }
     }
 }
@@ -93,7 +88,7 @@ impl From<Assignment> for String {
 /// The addresses and ports that a Service has been granted: `192.0.2.241 on TCP/80`, or `none`.
 ///
 /// An edit can be stored while the policy is down. This then tells who had a port first.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Held {
     pub addresses: Vec<IpAddr>,
     pub ports: Ports,

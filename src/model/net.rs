@@ -39,6 +39,15 @@ impl Family {
         if address.is_ipv4() { Self::IPv4 } else { Self::IPv6 }
     }
 
+    /// In the order in which they first come.
+    pub fn each_once(families: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut all = Vec::new();
+        for family in families {
+            all.extend((!all.contains(&family)).then_some(family));
+        }
+        all
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::IPv4 => "IPv4",

@@ -2,51 +2,50 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
-
-/// The addresses that it names in their ways. This is stored data: see the record.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Pins {
-    #[serde(rename = "loadBalancerIP", skip_serializing_if = "Option::is_none")]
-    pub load_balancer_ip: Option<IpAddr>,
-    /// MetalLB's annotation.
-    #[serde(rename = "loadBalancerIPs", skip_serializing_if = "Vec::is_empty")]
-    pub metal_lb: Vec<IpAddr>,
-    /// kube-vip's or Cilium's annotation. Release 0.3 ignored these, so they move no Service.
-    #[serde(rename = "otherIPs", skip_serializing_if = "Vec::is_empty")]
-    pub other: Vec<IpAddr>,
-}
-
-impl Pins {
-    pub fn all(&self) -> impl Iterator<Item = IpAddr> {
-        self.metal_lb.iter().chain(&self.other).chain(&self.load_balancer_ip).copied()
-    }
-
-    /// What release 0.3 read of them.
-    pub fn of_release_0_3(mut self) -> Self {
-        self.metal_lb.truncate(2);
-        self.other.clear();
-        self
-    }
-}
+use super::address::entries;
 
 /// A field or an annotation that tries to pin addresses, however badly.
-#[derive(PartialEq)]
+#[derive(Clone)]
 pub struct Pin {
     pub key: &'static str,
     pub text: String,
-    /// Whether it is kube-vip's or Cilium's.
-    pub is_other: bool,
+    pub kind: PinKind,
 }
 
-/// All but the pins themselves.
-#[derive(Default)]
+#[derive(Clone, Copy, PartialEq)]
+pub enum PinKind {
+    MetalLb,
+    KubeVipOrCilium,
+    LoadBalancerIp,
+}
+
+impl Pin {
+    /// What it names, address or not. `0.0.0.0` names nothing, and `loadBalancerIP` is no list.
+    pub fn entries(&self) -> Vec<&str> {
+        let mut all = match self.kind {
+            PinKind::LoadBalancerIp => vec![&*self.text],
+            _ => entries(&self.text).collect(),
+        };
+        all.retain(|entry| !asks_for_dhcp(entry));
+        all
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.entries().into_iter().filter_map(|entry| entry.parse().ok())
+    }
+}
+
+/// That is what `0.0.0.0` means to kube-vip.
+pub fn asks_for_dhcp(entry: &str) -> bool {
+    entry.parse::<IpAddr>().is_ok_and(|address| address.is_unspecified())
+}
+
+#[derive(Clone)]
 pub struct Foreign {
+    /// In the order in which they count.
     pub pins: Vec<Pin>,
     /// Services with one key get one address.
     pub sharing_key: Option<String>,
-    /// Whether it pins `0.0.0.0`, which asks kube-vip for an address by DHCP.
     pub asks_for_dhcp: bool,
     /// The keys of the annotations that ask for what the policy does not do.
     pub unheeded: Vec<String>,

@@ -18,6 +18,12 @@ struct Span {
 }
 
 impl Ports {
+    pub const NONE: Self = Self(Vec::new());
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Leaves out what makes no sense.
     pub fn parse(text: &str) -> Self {
         let span = |entry: &str| {

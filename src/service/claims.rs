@@ -5,14 +5,15 @@
 //! list shows it. The list follows etcd in order, so it then shows every earlier claim too, and of
 //! two Services that want one address and port the later always sees the earlier.
 
+use std::cell::OnceCell;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
 use std::net::IpAddr;
 
-use crate::annotations::{Context, Wish};
-use crate::model::address::addresses_in;
-use crate::model::keyword::Keyword;
+use super::obstacle::Clash;
+use super::state::{Grant, answers, read};
+use super::write::Write;
+use crate::admission::lookup::Pods;
 use crate::model::net::{Port, Protocol};
 use crate::model::ports::Ports;
 use crate::model::service::{Service, advertised};
@@ -21,122 +22,75 @@ use crate::settings::Settings;
 /// The weakest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Right {
-    /// It names the address somewhere. That keeps the pool off it, and takes no port.
+    /// Its owner has written the address somewhere. That keeps the pool off it, and takes no port.
     Named,
     /// It has asked, and may have been granted it since the list was made.
     Sought,
     /// `spec.externalIPs`, which kube-proxy serves whatever the policy says.
     External,
-    /// Its status or its assignment says so, and the policy has no record of it.
-    Unrecorded,
+    /// Its status or the annotation `assigned` says so, and it has no annotation `held`.
+    Adopted,
     /// The annotation `held`.
     Held,
 }
 
-/// The right, whether the status lists the address, whether the owner names it, and the seniority.
-type Rank<'a> = (Right, bool, bool, Reverse<(Option<i64>, (&'a str, &'a str))>);
-
-#[derive(Clone, Copy)]
 pub struct Claim<'a> {
     pub service: &'a Service,
     pub address: IpAddr,
     pub right: Right,
-    ports: &'a Ports,
+    ports: Ports,
 }
 
 impl<'a> Claim<'a> {
-    /// Every claim of one Service, of whatever type or class.
-    pub fn all_of(service: &'a Service, settings: &Settings) -> Vec<Self> {
+    fn all_of(service: &'a Service, settings: &Settings) -> Vec<Self> {
         let mut claims = Vec::new();
-        let mut add = |addresses: &[IpAddr], right, ports| {
-            claims.extend(addresses.iter().map(|&address| Self { service, address, right, ports }));
+        let mut add = |addresses: &[IpAddr], right, ports: &Ports| {
+            let claim = |&address| Self { service, address, right, ports: ports.clone() };
+            claims.extend(addresses.iter().map(claim));
         };
-        let (ledger, listed, ports) =
-            (&service.ledger, &service.status.addresses, &service.port_set);
+        let (listed, ports) = (&service.status.addresses, &service.port_set);
+        let is_recorded = service.is_ours() && service.ledger.held.is_some();
         add(&service.external_ips, Right::External, ports);
-        if !service.is_leaving {
-            add(&named(service), Right::Named, ports);
-            add(ledger.assigned(), Right::Named, ports);
+        // A new port is on the listed addresses from the moment that it is stored.
+        add(listed, if is_recorded { Right::Sought } else { Right::Adopted }, ports);
+        if service.is_load_balancer && !service.is_leaving {
+            add(&service.written_addresses(), Right::Named, &Ports::NONE);
         }
-        // Nothing keeps an owner from writing a ledger on a Service that the policy never sees.
-        if service.is_leaving || !service.is_for_servicelb {
-            add(listed, Right::Unrecorded, ports);
-            return claims;
-        }
-        add(ledger.proposed(), Right::Sought, ports);
-        match &ledger.held {
-            Some(held) => {
-                add(&held.addresses, Right::Held, &held.ports);
-                // A new port is on the listed addresses from the moment that it is stored.
-                add(listed, Right::Sought, ports);
-                add(if ledger.is_pending() { &[] } else { &held.addresses }, Right::Sought, ports);
+        // The policy sees no other Service, so the annotations of those are stale or forged.
+        if service.is_ours() {
+            let state = read(service, settings);
+            let grant = state.grant();
+            if is_recorded || !grant.ports.is_empty() {
+                let right = if is_recorded { Right::Held } else { Right::Adopted };
+                add(&grant.addresses(), right, &grant.ports);
             }
-            None => {
-                add(listed, Right::Unrecorded, ports);
-                add(ledger.assigned(), Right::Unrecorded, ports);
-                if !ledger.is_pending() {
-                    add(&chosen(service, settings), Right::Sought, ports);
-                    add(&advertised(&service.annotations), Right::Sought, ports);
-                }
+            add(service.ledger.proposed(), Right::Sought, ports);
+            add(answers(&state).addresses(), Right::Sought, ports);
+            add(&grant.advertised, Right::Sought, ports);
+            if !is_recorded && !state.is_waiting() {
+                add(&advertised(&service.annotations), Right::Sought, ports);
             }
         }
         claims
     }
 
-    fn takes(&self, port: (Protocol, Port)) -> bool {
-        self.right > Right::Named && self.ports.contains(port)
-    }
-
     /// Whether the address is the Service's already.
     pub fn is_granted(&self) -> bool {
-        self.right >= Right::Unrecorded
+        self.right >= Right::Adopted
     }
 
     fn is_listed(&self) -> bool {
         self.service.status.addresses.contains(&self.address)
     }
 
+    fn is_asked_for(&self) -> bool {
+        self.service.written_addresses().contains(&self.address)
+    }
+
     /// Both sides of a clash must come to the same order, from what is stored alone.
-    fn rank(&self) -> Rank<'a> {
-        let Self { service, address, right, .. } = *self;
-        let seniority = Reverse((service.identity.created, service.identity.key()));
-        (right, self.is_listed(), named(service).contains(&address), seniority)
-    }
-}
-
-/// Every address that its owner has written on it, whether or not that counts.
-fn named(service: &Service) -> Vec<IpAddr> {
-    let annotated = addresses_in(Wish::annotation(&service.annotations).unwrap_or_default());
-    service.pins.all().chain(annotated).chain(advertised(&service.annotations)).collect()
-}
-
-/// Those that it names, and would listen on.
-fn chosen(service: &Service, settings: &Settings) -> Vec<IpAddr> {
-    match Wish::of(&service.annotations, &Context::of(service, settings)) {
-        Some(Wish::Exactly(addresses)) => addresses,
-        _ => Vec::new(),
-    }
-}
-
-/// A Service claims what it advertises too, but listens there only if it has also chosen it.
-pub fn only_advertises(service: &Service, address: IpAddr, settings: &Settings) -> bool {
-    advertised(&service.annotations).contains(&address)
-        && !chosen(service, settings).contains(&address)
-}
-
-/// An address and port that another Service has.
-#[derive(Clone, PartialEq)]
-pub struct Clash {
-    /// `namespace/name`
-    pub holder: String,
-    pub address: IpAddr,
-    pub port: (Protocol, Port),
-}
-
-impl Display for Clash {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { holder, address, port: (protocol, number) } = self;
-        write!(f, "Service {holder} holds port {number}/{} on {address}", protocol.as_str())
+    fn rank(&self) -> impl Ord + use<'a> {
+        let seniority = Reverse((self.service.identity.created, self.service.identity.key()));
+        (self.right, self.is_listed(), self.is_asked_for(), seniority)
     }
 }
 
@@ -145,59 +99,44 @@ impl Display for Clash {
 pub enum Verdict {
     /// It has them already.
     Kept,
-    /// The list shows its claim, and no other. It may be granted.
+    /// The list shows its claim, and no other. This write may grant it.
     Clear,
     /// It must claim them, or wait for the list or for a weaker claim to go.
     Open,
     Taken(Clash),
 }
 
-impl Verdict {
-    pub fn clash(&self) -> Option<&Clash> {
-        if let Self::Taken(clash) = self { Some(clash) } else { None }
-    }
-}
-
-/// The index, as one Service under review sees it.
+/// All claims, as the review of one write sees them.
 pub struct Claims<'a> {
-    /// As it is being written.
-    service: &'a Service,
-    /// Its own claims, as stored.
+    pub write: &'a Write<'a>,
+    /// Those of the stored Service.
     own: Vec<Claim<'a>>,
-    /// Its own claims, as far as the list has got.
-    shown: Vec<Claim<'a>>,
-    others: BTreeMap<IpAddr, Vec<Claim<'a>>>,
+    /// Those in the list, which is looked up only if somebody asks.
+    listed: OnceCell<BTreeMap<IpAddr, Vec<Claim<'a>>>>,
 }
 
 impl<'a> Claims<'a> {
-    pub fn new(
-        service: &'a Service,
-        stored: Option<&'a Service>,
-        list: &'a [Service],
-        settings: &Settings,
-    ) -> Self {
-        let own = stored.map(|stored| Claim::all_of(stored, settings)).unwrap_or_default();
-        let mut index = Self { service, own, shown: Vec::new(), others: BTreeMap::new() };
-        for entry in list {
-            let claims = Claim::all_of(entry, settings);
-            if entry.identity.key() != service.identity.key() {
-                claims
-                    .into_iter()
-                    .for_each(|it| index.others.entry(it.address).or_default().push(it));
-            } else if entry.identity.uid == service.identity.uid {
-                index.shown = claims;
+    pub fn new(write: &'a Write<'a>) -> Self {
+        let own = write.stored.map(|stored| Claim::all_of(stored, write.settings));
+        Self { write, own: own.unwrap_or_default(), listed: OnceCell::new() }
+    }
+
+    fn in_the_list(&self, address: IpAddr) -> impl Iterator<Item = &Claim<'a>> + Clone {
+        let index = self.listed.get_or_init(|| {
+            let mut index: BTreeMap<IpAddr, Vec<Claim<'a>>> = BTreeMap::new();
+            let services = self.write.neighbours.services().unwrap_or_default();
+            for claim in services.iter().flat_map(|it| Claim::all_of(it, self.write.settings)) {
+                index.entry(claim.address).or_default().push(claim);
             }
-        }
-        index
+            index
+        });
+        index.get(&address).into_iter().flatten()
     }
 
     /// The other Services' claims to an address, whatever their ports.
-    pub fn on(&self, address: IpAddr) -> &[Claim<'a>] {
-        self.others.get(&address).map_or(&[], Vec::as_slice)
-    }
-
-    pub fn all(&self) -> impl Iterator<Item = &Claim<'a>> {
-        self.others.values().flatten()
+    pub fn on(&self, address: IpAddr) -> impl Iterator<Item = &Claim<'a>> + Clone {
+        let key = self.write.service.identity.key();
+        self.in_the_list(address).filter(move |claim| claim.service.identity.key() != key)
     }
 
     /// Whether the Service had this address before this write, for whatever ports.
@@ -205,23 +144,31 @@ impl<'a> Claims<'a> {
         self.own.iter().any(|claim| claim.address == address && claim.is_granted())
     }
 
-    pub fn had_on(&self, address: IpAddr, port: (Protocol, Port)) -> bool {
+    fn had_on(&self, address: IpAddr, port: (Protocol, Port)) -> bool {
         strongest(&self.own, address, port).is_some_and(Claim::is_granted)
     }
 
-    /// Whether both Services had what they clash over, as after a restore.
-    pub fn had_port(&self, clash: &Clash) -> bool {
-        self.had_on(clash.address, clash.port)
+    pub fn taken(&self, address: IpAddr) -> Option<Clash> {
+        if let Verdict::Taken(clash) = self.verdict(address) { Some(clash) } else { None }
     }
 
-    pub fn has_sought(&self, address: IpAddr) -> bool {
-        self.own.iter().any(|claim| claim.address == address && claim.right == Right::Sought)
+    /// Whether both Services had what they clash over, as after a restore, and the other keeps it.
+    pub fn has_lost(&self, address: IpAddr) -> bool {
+        self.taken(address).is_some_and(|clash| self.had_on(address, clash.port))
+    }
+
+    /// These addresses, with as much of the rest as the Service had before this write.
+    pub fn so_far(&self, own: Vec<IpAddr>, advertised: &[IpAddr]) -> Grant {
+        let is_had = |address: &&IpAddr| self.had(**address) && !own.contains(address);
+        let advertised: Vec<IpAddr> = advertised.iter().filter(is_had).copied().collect();
+        let is_free = |port: &_| own.iter().chain(&advertised).all(|it| self.had_on(*it, *port));
+        Grant { ports: self.write.service.port_keys().filter(is_free).collect(), own, advertised }
     }
 
     /// The first claim of this kind to one of the Service's ports on an address.
     pub fn clash(&self, address: IpAddr, counts: impl Fn(&Claim<'_>) -> bool) -> Option<Clash> {
-        self.on(address).iter().filter(|rival| counts(rival)).find_map(|rival| {
-            let port = self.service.port_keys().find(|port| rival.takes(*port))?;
+        self.on(address).filter(|rival| counts(rival)).find_map(|rival| {
+            let port = self.write.service.port_keys().find(|port| rival.ports.contains(*port))?;
             Some(Clash { holder: rival.service.identity.to_string(), address, port })
         })
     }
@@ -232,18 +179,30 @@ impl<'a> Claims<'a> {
     }
 
     pub fn verdict(&self, address: IpAddr) -> Verdict {
+        let identity = &self.write.service.identity;
+        let shown = self.in_the_list(address).filter(|claim| claim.service.identity.is(identity));
+        let is_named = self.write.service.written_addresses().contains(&address);
         let (mut is_kept, mut is_clear) = (true, true);
-        for port in self.service.port_keys() {
+        for port in self.write.service.port_keys() {
             let own = strongest(&self.own, address, port);
             let is_granted = own.is_some_and(Claim::is_granted);
-            let shown = strongest(&self.shown, address, port);
+            let shown = strongest(shown.clone(), address, port);
             let is_shown = own.zip(shown).is_some_and(|(own, shown)| shown.right >= own.right);
-            let mut rivals = self.on(address).iter().filter(|rival| rival.takes(port));
+            let mut rivals = self.on(address).filter(|rival| rival.ports.contains(port));
             let is_contested = rivals.clone().any(|rival| rival.right == Right::Sought);
+            // Whoever has merely drawn an address leaves it to a Service that names it.
+            let goes_first = |rival: &&Claim<'_>| match own {
+                Some(own) => rival.rank() > own.rank(),
+                None => {
+                    !is_named
+                        || rival.right > Right::Sought
+                        || rival.is_listed()
+                        || rival.is_asked_for()
+                }
+            };
             // A list from before a grant may still show the last holder, and must stop no traffic.
-            if (is_shown || !own.is_some_and(|own| own.is_granted() && own.is_listed()))
-                && let Some(rival) =
-                    rivals.find(|rival| own.is_none_or(|own| rival.rank() > own.rank()))
+            if (is_shown || !own.is_some_and(|own| is_granted && own.is_listed()))
+                && let Some(rival) = rivals.find(goes_first)
             {
                 let holder = rival.service.identity.to_string();
                 return Verdict::Taken(Clash { holder, address, port });
@@ -251,19 +210,31 @@ impl<'a> Claims<'a> {
             is_kept &= is_granted;
             is_clear &= is_granted || (is_shown && !is_contested);
         }
-        match (is_kept, is_clear) {
-            (true, _) => Verdict::Kept,
-            (false, true) => Verdict::Clear,
-            (false, false) => Verdict::Open,
+        if is_kept { Verdict::Kept } else { self.ask_the_pods(address, is_clear) }
+    }
+
+    /// A pod on every address of its node holds that node's own, which its Service's status need not
+    /// say. Only k3s's writes may list the pods as well, so only they grant an address.
+    fn ask_the_pods(&self, address: IpAddr, is_clear: bool) -> Verdict {
+        let Write { service, writer, neighbours, .. } = self.write;
+        let Some(k3s) = writer.distribution() else { return Verdict::Open };
+        let Some(all) = neighbours.pods(Pods::All, k3s) else { return Verdict::Open };
+        for pod in all.iter().filter(|pod| !pod.is_of(service)) {
+            let mut held = pod.holds.iter().filter(|(on, _)| *on == address).map(|(_, port)| *port);
+            if let Some(port) = held.find(|port| service.port_set.contains(*port)) {
+                let holder = format!("{}/{}", pod.namespace, pod.name).escape_default().to_string();
+                return Verdict::Taken(Clash { holder, address, port });
+            }
         }
+        if is_clear { Verdict::Clear } else { Verdict::Open }
     }
 }
 
 fn strongest<'c, 'a>(
-    claims: &'c [Claim<'a>],
+    claims: impl IntoIterator<Item = &'c Claim<'a>>,
     address: IpAddr,
     port: (Protocol, Port),
 ) -> Option<&'c Claim<'a>> {
-    let taking = claims.iter().filter(|claim| claim.address == address && claim.takes(port));
+    let taking = claims.into_iter().filter(|it| it.address == address && it.ports.contains(port));
     taking.max_by_key(|claim| claim.right)
 }

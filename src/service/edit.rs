@@ -1,68 +1,86 @@
-//! Denies an owner's write that would cost a running Service its address, or take another's.
+//! Judges an owner's write by the state in which it would end.
 
-use super::claims::Claim;
-use super::decide::{Decision, decide, unusable_pin};
+use super::claims::{Claim, Claims};
+use super::obstacle::Obstacle;
+use super::state::{State, answers};
+use super::step::{Step, step};
+use super::wish::wish;
 use super::write::Write;
-use crate::annotations::{Choice, Listening};
+use crate::annotations::{Choice, Problem};
+use crate::model::address::joined;
 use crate::model::keyword::Keyword;
-use crate::model::quoted::Quoted;
+use crate::model::listening::Listening;
 use crate::model::service::Service;
 
-/// Only what this write would do counts: a stored mistake must not block other writes.
-pub fn denial(write: &Write<'_>, decision: &Decision, choice: &Choice) -> Option<String> {
-    let harms_now = harms(write, decision, choice);
-    if harms_now.is_empty() {
-        return None;
+/// The error is a denial. Only what this write adds counts, so a stored mistake blocks no other.
+pub fn judge(claims: &Claims<'_>, ahead: &Step) -> Result<(), String> {
+    let (mut problems, mut harms) = faults(claims, ahead);
+    let has_faults = !problems.is_empty() || !harms.is_empty();
+    if let Some(unchanged) = claims.write.unchanged().filter(|_| has_faults) {
+        let (claims, wish) = (Claims::new(&unchanged), wish(unchanged.service, &unchanged.context));
+        let known = faults(&claims, &step(&unchanged.state(), &wish, &claims));
+        problems
+            .retain(|new| known.0.iter().all(|it| (&it.key, &it.value) != (&new.key, &new.value)));
+        harms.retain(|harm| !known.1.contains(harm));
     }
-    let known = write.unchanged().map_or(Vec::new(), |unchanged| {
-        let decision = decide(&unchanged);
-        harms(&unchanged, &decision, &unchanged.choose(&decision.ledger).0)
-    });
-    harms_now.into_iter().find(|harm| !known.contains(harm))
+    let invalid = Vec::from_iter(problems.iter().take(10).map(Problem::to_string));
+    if invalid.is_empty() {
+        harms.into_iter().next().map_or(Ok(()), Err)
+    } else {
+        Err(invalid.join("; "))
+    }
 }
 
-fn harms(write: &Write<'_>, decision: &Decision, choice: &Choice) -> Vec<String> {
-    let mut harms = external_ips(write);
-    if !write.stored.is_some_and(is_running) {
-        return harms;
+/// The annotations that are invalid, and the harm that the write would do.
+fn faults(claims: &Claims<'_>, step: &Step) -> (Vec<Problem>, Vec<String>) {
+    let (write, mut harms) = (claims.write, external_ips(claims));
+    let ((choice, problems), before) = (write.choose(&step.end), write.state());
+    if is_running(write, &before) {
+        harms.extend(step.obstacles.iter().map(|obstacle| harm(obstacle, &before, &step.end)));
+        // Until k3s next writes the status, kube-proxy serves a new port on the old addresses too.
+        let taken = before.grant().addresses().into_iter().filter_map(|it| claims.taken(it));
+        harms.extend(
+            taken.map(|clash| format!("{clash}: move this Service before you add that port")),
+        );
+        if !step.sought.is_empty() && write.cannot_list() {
+            harms.push(UNCHECKED.into());
+        }
+        harms.extend(obstacles_to_its_pods(write, &choice));
     }
-    let clashes = decision.clashes.iter();
-    harms.extend(clashes.map(|clash| format!("{clash}: choose another port or another address")));
-    harms.extend(unusable_pin(write).map(|pin| {
-        format!(
-            "{} is {}, which names no address that this Service may have: expected one of its \
-             family from the policy's addressPool",
-            pin.key,
-            Quoted(&pin.text)
-        )
-    }));
-    let reason = match (&decision.wait, &choice.listening) {
-        (Some(wait), _) => Some(wait.reason.as_str()),
-        (None, Listening::Nowhere(reason)) if decision.ledger.proposal.is_none() => Some(*reason),
-        _ => None,
+    (problems, harms)
+}
+
+const UNCHECKED: &str = "its new addresses or ports may be another Service's, and Services cannot be \
+    looked up: check policy-server";
+
+/// Any other Service has nothing to lose, and may wait for what it wants.
+fn is_running(write: &Write<'_>, state: &State) -> bool {
+    let is_listed = write.stored.is_some_and(|stored| !stored.status.is_empty());
+    !state.is_waiting() && (is_listed || !state.grant().addresses().is_empty())
+}
+
+fn harm(obstacle: &Obstacle, before: &State, end: &State) -> String {
+    let mut lost = before.grant().own.clone();
+    lost.retain(|address| !answers(end).addresses().contains(address));
+    let remedy = match obstacle {
+        Obstacle::Taken(_) => ": choose another port or another address",
+        _ => "",
     };
-    harms
-        .extend(reason.map(|reason| format!("the Service would answer nowhere, because {reason}")));
-    if decision.is_unchecked {
-        harms.push("its new addresses or ports may be another Service's, and Services cannot be looked up: check policy-server".into());
+    match &lost[..] {
+        [] if !end.is_waiting() => {
+            format!("the Service cannot have this, because {obstacle}{remedy}")
+        }
+        [] => format!("the Service would answer nowhere, because {obstacle}{remedy}"),
+        lost => format!("the Service would lose {}, because {obstacle}{remedy}", joined(lost)),
     }
-    harms.extend(obstacles_to_its_pods(write, choice));
-    harms
-}
-
-fn is_running(stored: &Service) -> bool {
-    let holds = stored.ledger.held().unwrap_or(stored.ledger.assigned());
-    let has_an_address = !stored.status.is_empty() || !holds.is_empty();
-    has_an_address && !stored.ledger.is_pending()
 }
 
 /// kube-proxy serves these at once, so not even a new Service can wait for one.
-fn external_ips(write: &Write<'_>) -> Vec<String> {
-    let granted =
-        write.service.external_ips.iter().filter(|it| write.settings.grants_address(**it));
-    let is_own =
-        |claim: &Claim<'_>| claim.is_granted() && !write.neighbours.is_everywhere(claim.service);
-    let clashes = granted.filter_map(|address| write.claims().clash(*address, is_own));
+fn external_ips(claims: &Claims<'_>) -> Vec<String> {
+    let Write { service, settings, neighbours, .. } = claims.write;
+    let granted = service.external_ips.iter().filter(|it| settings.grants_address(**it));
+    let is_own = |it: &Claim<'_>| it.is_granted() && !neighbours.is_everywhere(it.service);
+    let clashes = granted.filter_map(|address| claims.clash(*address, is_own));
     clashes.map(|clash| format!("{clash}: take it out of spec.externalIPs")).collect()
 }
 
@@ -94,5 +112,5 @@ pub fn obstacles_to_its_pods(write: &Write<'_>, choice: &Choice) -> Vec<String> 
             protocol.as_str()
         ))
     };
-    write.neighbours.with_a_port_of(service).filter(has_pods).filter_map(obstacle).collect()
+    write.neighbours.others(service).filter(has_pods).filter_map(obstacle).collect()
 }

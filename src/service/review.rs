@@ -1,84 +1,80 @@
-//! The steps of reviewing one write to a Service that is ServiceLB's.
+//! The steps of reviewing one write to a Service that is ServiceLB's. No JSON gets in here.
 
-use serde_json::Value;
-
-use super::decide::{Decision, decide};
-use super::status::Status;
+use super::claims::Claims;
+use super::state::State;
+use super::status::{Listing, Status};
+use super::step::{Step, step};
+use super::wish::wish;
 use super::write::{Write, Writer};
-use super::{edit, marks, warnings};
-use crate::admission::Response;
-use crate::annotations::{Choice, Problem};
-use crate::model::ledger::Ledger;
+use super::{call_back, edit, warnings};
+use crate::annotations::{Choice, Own};
+use crate::model::ledger::{Assignment, Ledger};
 use crate::model::names::StatusKind;
-use crate::model::service::Annotations;
 
-pub fn of_an_owners_write(write: &Write<'_>, object: Value, lookups_fail: bool) -> Response {
-    let mut decision = decide(write);
-    let (choice, problems) = write.choose(&decision.ledger);
-    let denial = invalid(write, &problems).or_else(|| edit::denial(write, &decision, &choice));
-    if let Some(denial) = denial {
-        return Response::denied(denial);
-    }
-
-    let mut warnings: Vec<String> = problems.iter().map(Problem::ignored).collect();
-    warnings.extend(lookups_fail.then(|| warnings::NO_LOOKUPS.into()));
-    warnings.extend(warnings::of(write, &decision, &choice));
-    let status = Status { write, ledger: &decision.ledger, choice: &choice };
-    let kind = status.kind_as_stored();
-    // Without its finalizer, k3s would miss a deletion, and leave pods that hold the address.
-    if status.is_stale() || write.drops_the_finalizer() {
-        decision.call_back(write);
-    }
-    Response::edited(object, |object| {
-        mark(object, write, &decision, &choice, kind);
-        warnings
-    })
+/// What becomes of a write that is accepted.
+pub struct Outcome {
+    pub ledger: Ledger,
+    pub leaves_the_finalizer_out: bool,
+    /// What they follow. `None` leaves them as they are.
+    pub labels: Option<(Choice, Option<StatusKind>)>,
+    /// `None` for an owner's write, which cannot change the status.
+    pub listing: Option<Listing>,
+    pub warnings: Vec<String>,
 }
 
-/// This is the only write that an existing Service is sure to get.
-pub fn of_servicelbs_write(write: &Write<'_>, object: Value) -> Response {
-    let mut decision = decide(write);
-    if let (Writer::Finalizer(_), Some(wait)) = (write.writer, &decision.wait)
-        && wait.is_parked
-    {
-        return Response::denied(warnings::waiting(wait));
-    }
-    let (choice, _) = write.choose(&decision.ledger);
-    Response::edited(object, |object| {
-        let mut warnings = warnings::of_what_is_not_listed(&decision);
-        let status = Status { write, ledger: &decision.ledger, choice: &choice };
-        let kind = status.rewrite(object, &mut warnings);
-        if matches!(write.writer, Writer::Status(_)) && status.changes_sides() {
-            decision.call_back(write);
+/// The error is a denial.
+pub fn review(write: &Write<'_>) -> Result<Outcome, String> {
+    let claims = Claims::new(write);
+    let step = step(&write.state(), &wish(write.service, &write.context), &claims);
+    let (choice, _) = write.choose(&step.state);
+    let status = Status { claims: &claims, state: &step.state, choice: &choice };
+    let mut warnings = warnings::of_obstacles(write, &step);
+    let (listing, status_kind, needs_k3s) = match write.writer {
+        Writer::Owner => {
+            edit::judge(&claims, &step)?;
+            warnings.extend(warnings::for_the_owner(write, &step.end));
+            // Without its finalizer, k3s would miss a deletion, and leave pods that hold the address.
+            let drops_the_finalizer =
+                !write.service.has_finalizer && write.stored.is_some_and(|it| it.has_finalizer);
+            (None, status.kind_as_stored(), status.is_stale() || drops_the_finalizer)
         }
-        mark(object, write, &decision, &choice, kind);
-        warnings
-    })
+        Writer::Finalizer(_) if call_back::is_parked(write, &step) => return Err(warnings.concat()),
+        Writer::Finalizer(_) | Writer::Status(_) => {
+            let (listing, kind) = status.listing(&mut warnings);
+            (
+                Some(listing),
+                kind,
+                matches!(write.writer, Writer::Status(_)) && status.changes_sides(),
+            )
+        }
+    };
+    // A new label changes the EndpointSlices, and kube-proxy then rests for a second. It would miss
+    // the status `VIP`, which k3s writes next, until after the pods have gone.
+    let is_about_to_be_vip =
+        choice.is_direct() && write.stored.is_some_and(|it| !it.status.is_vip());
+    let labels = (listing.is_some() || !is_about_to_be_vip).then_some((choice, status_kind));
+    let ledger = ledger(write, &step, needs_k3s);
+    let leaves_the_finalizer_out = ledger.proposal.is_some() || step.state.is_waiting();
+    Ok(Outcome { ledger, leaves_the_finalizer_out, labels, listing, warnings })
 }
 
-fn mark(
-    object: &mut Value,
-    write: &Write<'_>,
-    decision: &Decision,
-    choice: &Choice,
-    kind: Option<StatusKind>,
-) {
-    marks::set_ledger(object, &decision.to_store(write));
-    marks::set_labels(object, write.service, choice, kind, write.settings);
-    if decision.leaves_the_finalizer_out() {
-        marks::remove_finalizer(object);
+fn ledger(write: &Write<'_>, step: &Step, needs_k3s: bool) -> Ledger {
+    let mut ledger = step.state.to_ledger(write.service, write.ledger());
+    ledger.proposal = call_back::proposal(write, step, needs_k3s);
+    // A Service on the nodes has no ledger, unless it could otherwise be read as in another state.
+    if matches!(step.state, State::OnTheNodes(_)) {
+        let (pool, was) = (&write.settings.address_pool, write.ledger());
+        let looks_new = ledger.proposal.is_some() && !pool.is_empty();
+        if Own::annotation(&write.service.annotations).is_none()
+            && (looks_new || was.assignment == Some(Assignment::Nodes))
+        {
+            ledger.assignment = Some(Assignment::Nodes);
+        }
+        let mut listed = write.stored.iter().flat_map(|stored| &stored.status.addresses);
+        let looks_adopted = listed.any(|address| pool.contains(*address));
+        if looks_adopted && was.held.is_some() && !write.lists_ready_pods() {
+            ledger.held.get_or_insert_default();
+        }
     }
-}
-
-/// The annotations that this write made invalid: a stored mistake must not block other writes.
-fn invalid(write: &Write<'_>, problems: &[Problem]) -> Option<String> {
-    if problems.is_empty() {
-        return None;
-    }
-    let stored = write.unchanged().map(|unchanged| unchanged.choose(&Ledger::default()).1);
-    let known: Annotations = stored.into_iter().flatten().map(|it| (it.key, it.value)).collect();
-    let is_new = |problem: &&Problem| known.get(&problem.key) != Some(&problem.value);
-    let new: Vec<String> =
-        problems.iter().filter(is_new).take(10).map(Problem::to_string).collect();
-    (!new.is_empty()).then(|| new.join("; "))
+    ledger
 }

@@ -1,17 +1,16 @@
 //! What a Service's owner should know about a write that is accepted.
 
 mod foreign;
-mod through_the_pod;
 
-use super::claims::Clash;
-use super::decide::{Decision, Wait};
-use super::edit;
+use super::obstacle::Obstacle;
+use super::state::State;
+use super::step::Step;
 use super::write::Write;
-use crate::annotations::{Choice, Listening};
+use super::{call_back, edit};
+use crate::annotations::{Choice, Problem, side_effects};
 use crate::model::keyword::Keyword;
-use crate::model::ledger::Assignment;
+use crate::model::listening::Listening;
 use crate::model::net::Family;
-use crate::model::pod::ProxyReason;
 use crate::model::service::Service;
 
 pub const NO_LOOKUPS: &str = "this Service's annotations do not reach its pods, because the policy \
@@ -20,55 +19,60 @@ pub const NO_LOOKUPS: &str = "this Service's annotations do not reach its pods, 
 const FORGERY: &str = "ignored: only the policy writes svclb-policy/assigned. To ask for a \
     certain address, set spec.loadBalancerIP";
 
-const RANGES: &str = "this Service gets pods, because kube-proxy does not enforce source ranges that \
-    are in the annotation or of one family only. It still takes most traffic before the pods do: \
-    put a range of each family in spec.loadBalancerSourceRanges";
-
-pub fn of(write: &Write<'_>, decision: &Decision, choice: &Choice) -> Vec<String> {
-    let mut warnings = Vec::from_iter(forgery(write));
-    match &decision.wait {
-        Some(wait) => warnings.push(waiting(wait)),
-        None if decision.ledger.proposal.is_some() => {}
-        None => {
-            warnings.extend(choice.listening.warning());
-            warnings.extend(lacking_families(write, decision));
-        }
+/// Why the Service has less than it asks for.
+pub fn of_obstacles(write: &Write<'_>, step: &Step) -> Vec<String> {
+    if let Some(reason) = call_back::reason_to_wait(write, step) {
+        let what = match reason {
+            Obstacle::Taken(_) | Obstacle::FullPool => " for a free address",
+            _ => "",
+        };
+        let then = "and k3s tries again by itself";
+        return vec![format!(
+            "the Service answers nowhere, because {reason}. It waits{what}, {then}"
+        )];
     }
-    warnings.extend(of_what_is_not_listed(decision));
-    if choice.listening != Listening::Everywhere {
-        warnings.extend(edit::obstacles_to_its_pods(write, choice).into_iter().take(1));
-    }
-    warnings.extend(shadowing(write, choice));
-    warnings
-        .extend((choice.proxy_reason == Some(ProxyReason::SourceRanges)).then(|| RANGES.into()));
-    warnings.extend(foreign::of(write, decision));
-    warnings.extend(through_the_pod::of(write.service, choice));
-    warnings
-}
-
-pub fn waiting(Wait { reason, .. }: &Wait) -> String {
-    format!(
-        "the Service answers nowhere, because {reason}. It waits for a free address, and k3s tries again by itself"
-    )
-}
-
-pub fn of_what_is_not_listed(decision: &Decision) -> Vec<String> {
-    let unlisted = |clash: &Clash| format!("{} is not listed: {clash}", clash.address);
-    decision.clashes.iter().filter(|_| decision.wait.is_none()).map(unlisted).collect()
-}
-
-fn forgery(write: &Write<'_>) -> Option<String> {
-    let given = write.service.ledger.assigned();
-    (!given.is_empty() && given != write.ledger().assigned()).then(|| FORGERY.into())
-}
-
-fn lacking_families(write: &Write<'_>, decision: &Decision) -> Vec<String> {
-    let Some(Assignment::Addresses(assigned)) = &decision.ledger.assignment else {
-        return Vec::new();
+    let say = |obstacle: &Obstacle| match obstacle {
+        Obstacle::Taken(clash) => format!("{} is not listed: {clash}", clash.address),
+        _ => format!("the Service stays where it is, because {obstacle}"),
     };
-    let lacks = |family: &Family| assigned.iter().all(|it| Family::of(*it) != *family);
-    let lacking = write.context.pooled_families().into_iter().filter(lacks);
-    lacking.map(|family| format!("addressPool has no free {} address", family.name())).collect()
+    step.obstacles.iter().map(say).collect()
+}
+
+/// About the state in which the write will end.
+pub fn for_the_owner(write: &Write<'_>, end: &State) -> Vec<String> {
+    let (choice, problems) = write.choose(end);
+    let mut warnings = Vec::from_iter(problems.iter().map(Problem::ignored));
+    let given = write.service.ledger.assigned();
+    warnings
+        .extend((!given.is_empty() && given != write.ledger().assigned()).then(|| FORGERY.into()));
+    warnings.extend(lacking_family(write, end));
+    if choice.listening != Listening::Everywhere {
+        warnings.extend(edit::obstacles_to_its_pods(write, &choice).into_iter().take(1));
+    }
+    warnings.extend(shadowing(write, &choice));
+    warnings.extend(foreign::of(write, end));
+    warnings.extend(side_effects(write.service, &choice));
+    warnings
+}
+
+/// Nothing writes to a running Service when another one frees an address.
+fn lacking_family(write: &Write<'_>, end: &State) -> Option<String> {
+    let State::Pooled(grant) = end else { return None };
+    let lacks = |family: &&Family| grant.own.iter().all(|it| Family::of(*it) != **family);
+    let family = *write.context.families.iter().find(lacks)?;
+    let name = family.name();
+    match write.settings.address_pool.has(family) {
+        true => Some(format!(
+            "addressPool has no free {name} address. Once it has one, the Service takes that at its \
+             next write, or at the next svclb install"
+        )),
+        false => write.service.must_be_dual_stack().then(|| {
+            format!(
+                "ipFamilyPolicy is RequireDualStack, and addressPool has no {name} range: the \
+                 Service is served in the other family alone"
+            )
+        }),
+    }
 }
 
 /// A pod on every address has the port on a `direct` Service's address too. kube-proxy's mode decides
@@ -82,7 +86,11 @@ fn shadowing(write: &Write<'_>, choice: &Choice) -> Option<String> {
         true => rival.labels.is_direct,
         false => write.neighbours.is_everywhere(rival),
     };
-    let rival = write.neighbours.with_a_port_of(service).find(is_the_other_side)?;
+    let rival = write
+        .neighbours
+        .others(service)
+        .filter(|it| service.common_port(it).is_some())
+        .find(is_the_other_side)?;
     let (protocol, number) = service.common_port(rival)?;
     let (taker, loser) = if is_everywhere { (service, rival) } else { (rival, service) };
     Some(format!(

@@ -2,7 +2,9 @@
 
 mod changes;
 mod direct;
+mod edits;
 mod histories;
+mod ranges;
 mod transitions;
 mod upgrades;
 
@@ -425,7 +427,7 @@ fn a_service_that_drops_its_addresses_takes_none_of_anothers(
     home.apply(&[on("a", "192.0.2.11, 192.0.2.12"), on("b", "192.0.2.240")]);
     home.0.set_lookups_fail(lookups_fail);
     home.0.set_policy_down(true);
-    home.annotate("b", "svclb-policy/addresses", None);
+    home.annotate("b", "svclb-policy/addresses", Some("nodes"));
     home.0.set_policy_down(false);
     for node in ["node11", "node12"] {
         home.after(|cluster| cluster.set_endpoints(&"b".into(), Endpoints::on([node])));
@@ -497,7 +499,7 @@ fn install_refuses_settings_under_which_a_service_would_answer_nowhere() {
     let mut lab = Lab::with(Some(&granted()));
     let patch = json!({"metadata": {"annotations": {"svclb-policy/addresses": "192.0.2.11"}}});
     lab.site.cluster.patch_service(&"web".into(), &patch).unwrap();
-    lab.assert_undone(&["Refused", "answers nowhere", "widen addressPool"], |it| {
+    lab.assert_undone(&["Refused", "would answer nowhere", "widen addressPool"], |it| {
         it.install(&json!({}))
     });
 }

@@ -1,12 +1,13 @@
 //! Keeps the files that repeat the version and the registry in step, and writes
 //! [Artifact Hub's](https://artifacthub.io/docs/topics/repositories/kubewarden-policies/).
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::{NAME, VERSION, read_text, write};
 
 const METADATA: &str = "policy-metadata.yml";
+const POLICIES: &str = "deploy/policy.yaml";
 const ARTIFACT_HUB: &str = "artifacthub-pkg.yml";
 
 pub fn load() -> Result<Value> {
@@ -17,7 +18,8 @@ pub fn update(repository: &str, now: &str) -> Result<()> {
     let image = format!("{repository}:v{VERSION}");
     set_line(METADATA, "io.kubewarden.policy.version", VERSION)?;
     set_line(METADATA, "io.kubewarden.policy.ociUrl", repository)?;
-    set_line("deploy/policy.yaml", "module", &format!("&module registry://{image}"))?;
+    set_line(POLICIES, "module", &format!("&module registry://{image}"))?;
+    negate_the_guard(POLICIES)?;
     set_line("deploy/single.yaml", "module", &format!("registry://{image}"))?;
 
     let earlier: Option<Value> =
@@ -38,6 +40,26 @@ fn set_line(path: &str, key: &str, value: &str) -> Result<()> {
         .find(|line| line.starts_with(&start))
         .with_context(|| format!("{path} has no {key}"))?;
     write(path, text.replacen(line, &format!("{start}{value}"), 1))
+}
+
+/// Each status goes to exactly one of the two policies, and a match condition cannot name another.
+/// So the file's last condition is written from the one whose opposite it is.
+fn negate_the_guard(path: &str) -> Result<()> {
+    let text = read_text(path)?;
+    let around = |name: &str| {
+        let line = format!("- name: {name}\n");
+        let at = text.find(&line).with_context(|| format!("{path} has no condition {name}"))?;
+        anyhow::Ok(text.split_at(at + line.len()))
+    };
+    let ((_, guard), (start, _)) = (around("a-guarded-status")?, around("not-a-guarded-status")?);
+    let guard = guard.split("\n\n").next().unwrap_or_default();
+    let opposite =
+        guard.replacen("!has(request.subResource) ||\n", "!has(request.subResource) || !\n", 1);
+    ensure!(
+        opposite != guard,
+        "a-guarded-status must start with the line `!has(request.subResource) ||`"
+    );
+    write(path, format!("{start}{opposite}\n"))
 }
 
 fn artifact_hub(metadata: &Value, image: &str, created_at: &str) -> Result<Value> {

@@ -2,6 +2,7 @@
 //! reviews and on every pod that starts.
 
 mod addresses;
+mod choices;
 mod claims;
 mod status;
 mod template;
@@ -10,6 +11,7 @@ use std::fmt::{self, Display};
 
 use serde_json::{Value, json};
 
+pub(super) use self::choices::Chosen;
 use self::template::{Check, grants_nothing, is_working_klipper, not_ours, pod_spec, same};
 use super::{Admission, Cluster, Pace, Refusal, Template, defaults, k3s_apply};
 use crate::host::Policy;
@@ -55,6 +57,7 @@ impl Cluster {
         };
         self.note(1, &key, same(&not_ours(&request["object"]), &not_ours(patched), "the patch"));
         if request["kind"]["kind"] == "Service" {
+            self.note_choice(&key, &request["oldObject"]);
             self.check_listed(&key, request, patched);
             self.check_ip_mode(&key);
             self.check_tls(&key, request, patched);

@@ -5,6 +5,7 @@ mod findings;
 mod network;
 mod objects;
 mod policy;
+mod ranges;
 mod traffic;
 
 pub use self::findings::{Finding, Level, Verification};
@@ -58,6 +59,7 @@ fn check_all(
     let mut audit = Audit { snapshot, cluster, policy, plan: &plan, found: &mut verification };
     objects::check(session, &mut audit)?;
     claims::check(&mut audit);
+    ranges::check(&mut audit);
     let shadowed = claims::check_shadows(&mut audit, network)?;
     traffic::check(session, &mut audit, &shadowed);
     let needs = Needs::new(&hosts, snapshot, &plan, policy);

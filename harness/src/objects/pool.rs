@@ -20,6 +20,11 @@ impl Range {
             .collect()
     }
 
+    /// The addresses of every pool.
+    pub(crate) fn pool(settings: &Value) -> Vec<Self> {
+        Self::all(&settings["addressPool"])
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let ends = || {
             let (first, last) = text.split_once('-').unwrap_or((text, text));

@@ -192,6 +192,8 @@ fn an_annotation_brings_its_pods_and_takes_them_away(#[case] key: &str, #[case] 
         (statuses.iter().map(|it| it.to_string()).collect(), 2)
     );
     annotate(&mut home, None);
+    // The label changes with the status, or kube-proxy would be late for that.
+    assert_eq!(home.label("a", "data-plane"), "proxy");
     assert_eq!(home.statuses_while_settling("a"), ["Proxy", "VIP"]);
     assert_eq!((home.serves_on("a"), home.pods("a")), (vec![A.to_owned()], 0));
 }

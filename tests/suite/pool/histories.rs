@@ -1,6 +1,7 @@
 //! Random histories in which Services race for a small pool, behind a list that lags.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use proptest::collection::vec;
@@ -8,11 +9,11 @@ use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 use rstest::rstest;
 use serde_json::{Value, json};
-use svclb_harness::cluster::Cluster;
+use svclb_harness::cluster::{Cluster, PodState};
 use svclb_harness::host::{Guest, Linked, Policy};
 use svclb_harness::objects::{Endpoints, Service};
 
-use super::{ASSIGNED, Home, NAMES, pinned, pool, web};
+use super::{ASSIGNED, Home, NAMES, NODES, pinned, pool, web};
 use crate::support::faulty::{Faulty, tamper};
 use crate::support::generate::seeded;
 use crate::support::*;
@@ -32,11 +33,13 @@ enum Act {
     Touch,
 }
 
+const IPV6: &str = "2001:db8:5::1";
+
 fn three(data_plane: &str) -> Value {
     json!({
         "dataPlane": data_plane,
-        "addressPool": ["192.0.2.240-192.0.2.242"],
-        "addressCidrs": ["192.0.2.111/32"],
+        "addressPool": ["192.0.2.240-192.0.2.242", IPV6],
+        "addressCidrs": ["192.0.2.111/32", format!("{}/32", NODES[0])],
         "certificates": {"*/*": "tls"},
     })
 }
@@ -50,7 +53,8 @@ fn name() -> impl Strategy<Value = &'static str> {
 }
 
 fn address() -> impl Strategy<Value = &'static str> {
-    select(&["192.0.2.240", "192.0.2.240", "192.0.2.241", "192.0.2.111", "192.0.2.99", "typo"][..])
+    let granted = ["192.0.2.240", "192.0.2.240", "192.0.2.241", "192.0.2.111", IPV6, NODES[0]];
+    select([&granted[..], &["192.0.2.99", "typo"]].concat())
 }
 
 fn annotation(key: &str, value: Option<&str>) -> Value {
@@ -58,18 +62,21 @@ fn annotation(key: &str, value: Option<&str>) -> Value {
 }
 
 fn manifest() -> impl Strategy<Value = Value> {
-    let keyed = |(name, port): (&str, u16)| {
-        let ports = json!({"spec": {"ports": [{"port": port}]}});
-        merged(merged(web(name), ports), annotation("metallb.io/allow-shared-ip", Some("key")))
+    let sharer = |(name, port): (&str, u16)| {
+        keyed(merged(web(name), json!({"spec": {"ports": [{"port": port}]}})))
     };
     let plain = prop_oneof![
         3 => name().prop_map(web),
         3 => (name(), address(), 80..83_u16).prop_map(|(name, address, port)| pinned(name, address, port)),
-        2 => (name(), 80..83_u16).prop_map(keyed),
+        2 => (name(), 80..83_u16).prop_map(sharer),
     ];
-    (plain, proptest::option::weighted(0.1, address())).prop_map(|(manifest, advertised)| {
-        merged(manifest, annotation("svclb-policy/advertise", advertised))
-    })
+    let families = proptest::option::weighted(0.3, Just("PreferDualStack"));
+    (plain, proptest::option::weighted(0.1, address()), families).prop_map(
+        |(manifest, advertised, families)| {
+            let manifest = merged(manifest, json!({"spec": {"ipFamilyPolicy": families}}));
+            merged(manifest, annotation("svclb-policy/advertise", advertised))
+        },
+    )
 }
 
 /// An edit that is meant to leave the Service running.
@@ -86,6 +93,9 @@ fn edit() -> impl Strategy<Value = Value> {
         3 => proptest::option::of(address()).prop_map(|pin| json!({"spec": {"loadBalancerIP": pin}})),
         1 => vec(address(), 0..2).prop_map(|list| json!({"spec": {"externalIPs": list}})),
         3 => sometimes("svclb-policy/addresses", &["pool", "nodes", "192.0.2.241", "192.0.2.111, 192.0.2.240", "typo"]),
+        2 => select(&["SingleStack", "PreferDualStack"][..]).prop_map(|it| json!({"spec": {"ipFamilyPolicy": it}})),
+        2 => sometimes("metallb.io/loadBalancerIPs", &["192.0.2.240,2001:db8:5::1", "192.0.2.240,192.0.2.241", "192.0.2.240,typo"]),
+        1 => sometimes("service.beta.kubernetes.io/load-balancer-source-ranges", &["10.0.0.0/8"]),
         1 => sometimes("kube-vip.io/loadbalancerIPs", &["192.0.2.240", "192.0.2.242,192.0.2.241"]),
         1 => sometimes("svclb-policy/advertise", &["192.0.2.241", "lb.example"]),
         1 => sometimes("svclb-policy/tls-ports", &["80"]),
@@ -120,6 +130,72 @@ fn act() -> impl Strategy<Value = Act> {
         1 => Just(Act::RestartK3s),
         1 => Just(Act::Touch),
     ]
+}
+
+#[derive(Debug)]
+struct Running {
+    /// Empty on the nodes.
+    listens: BTreeSet<IpAddr>,
+    listed: BTreeSet<String>,
+    has_ready_pods: bool,
+    manifest: Value,
+}
+
+impl Running {
+    fn annotation(&self, key: &str) -> Option<&str> {
+        self.manifest["metadata"]["annotations"][key].as_str()
+    }
+
+    /// Our annotation and the pins, in the order in which they count.
+    fn choices(&self) -> Vec<&str> {
+        let keys = ["svclb-policy/addresses", "metallb.io/loadBalancerIPs"];
+        let field = self.manifest["spec"]["loadBalancerIP"].as_str();
+        let all = keys.map(|key| self.annotation(key)).into_iter().chain([field]);
+        all.chain([self.annotation("kube-vip.io/loadbalancerIPs")]).flatten().collect()
+    }
+
+    /// Whether its owner's words, which were `before`'s, no longer ask for an address.
+    fn gives_up(&self, before: &Self, address: IpAddr) -> bool {
+        let is_pooled =
+            ["192.0.2.240", "192.0.2.241", "192.0.2.242", IPV6].contains(&&*address.to_string());
+        let is_suggestion = |list| {
+            self.annotation("kube-vip.io/loadbalancerIPs") == Some(list)
+                && self.choices().len() == 1
+        };
+        match self.choices().first() {
+            _ if address.is_ipv6() && self.manifest["spec"]["ipFamilyPolicy"] == "SingleStack" => {
+                true
+            }
+            Some(&"nodes") => true,
+            None | Some(&"pool") => !is_pooled && self.choices() != before.choices(),
+            Some(list) if is_suggestion(list) && before.choices().is_empty() => false,
+            Some(list) => list
+                .split(',')
+                .all(|entry| entry.trim().parse::<IpAddr>().is_ok_and(|it| it != address)),
+        }
+    }
+
+    /// Where it has gone without being asked to.
+    fn has_moved_from(&self, before: &Self) -> bool {
+        let advertised = |it: &Self| it.annotation("svclb-policy/advertise").map(String::from);
+        let lost = Vec::from_iter(before.listens.difference(&self.listens));
+        let leaves_the_nodes = before.listens.is_empty() && !self.listens.is_empty();
+        // What it advertises is listed only once its pods run, and they may have waited for a port.
+        let lists_anew = advertised(self) != advertised(before)
+            || (advertised(self).is_some() && !before.has_ready_pods);
+        let narrows = self.manifest["spec"]["ipFamilies"] != before.manifest["spec"]["ipFamilies"];
+        match (&lost[..], leaves_the_nodes) {
+            ([], false) => {
+                !(self.listed.is_superset(&before.listed)
+                    || lists_anew
+                    || narrows
+                    || self.listens.is_empty()
+                        && self.listed.iter().any(|it| before.listed.contains(it)))
+            }
+            ([], true) => self.choices().is_empty(),
+            _ => !lost.iter().all(|address| self.gives_up(before, **address)),
+        }
+    }
 }
 
 struct History {
@@ -171,10 +247,16 @@ impl History {
         }
     }
 
-    /// The statuses that are not empty.
-    fn running(&self) -> BTreeMap<String, BTreeSet<String>> {
+    /// The Services whose status is not empty.
+    fn running(&self) -> BTreeMap<String, Running> {
+        let running = |service: &Arc<Service>| Running {
+            listens: self.cluster.template_of(service).map(|it| it.addresses()).unwrap_or_default(),
+            listed: service.listed().map(String::from).collect(),
+            has_ready_pods: self.cluster.pods_of(service).any(|pod| pod.state == PodState::Ready),
+            manifest: service.json.clone(),
+        };
         let services = self.cluster.store().services.values().filter(|it| !it.ingress().is_empty());
-        services.map(|it| (it.key().name, it.listed().map(String::from).collect())).collect()
+        services.map(|it| (it.key().name, running(it))).collect()
     }
 
     fn is_load_balancer(&self, name: &str) -> bool {
@@ -213,26 +295,18 @@ proptest! {
             for service in history.cluster.store().services.values().filter(|it| it.is_load_balancer()) {
                 prop_assert_eq!(service.annotation("svclb-policy/proposed"), None, "{} is stuck", service.key());
             }
-            let written = match &write {
-                Act::Apply(manifest) | Act::Replace(manifest) => manifest["metadata"]["name"].as_str(),
-                Act::Patch(name, _) | Act::Delete(name) => Some(*name),
-                _ => None,
-            };
-            for (name, listed) in before.iter().filter(|(name, _)| history.is_load_balancer(name)) {
+            for (name, was) in before.iter().filter(|(name, _)| history.is_load_balancer(name)) {
                 let now = after.get(name);
                 prop_assert!(now.is_some(), "{name} is down after {write:?}");
-                // What it advertises is listed only once its pods run, and they may have waited for a port.
-                let advertised = history.cluster.store().services[&name.as_str().into()].annotation("svclb-policy/advertise");
-                let is_asked_for = written == Some(name) || advertised.is_some_and(|it| now.unwrap().contains(it));
-                prop_assert!(is_asked_for || now.unwrap().is_superset(listed), "{name} has moved");
+                prop_assert!(!now.unwrap().has_moved_from(was), "{name} has moved: {was:?} {now:?}");
             }
         }
-        let before = history.running();
+        let before = Vec::from_iter(history.running().into_keys());
         let services = history.cluster.store().services.values();
         let waiting = services.filter(|it| it.annotation(ASSIGNED) == Some("pending"));
         let names = waiting.filter_map(|it| NAMES.into_iter().find(|name| *name == it.key().name));
         history.play(&names.map(|name| Act::Patch(name, json!({}))).collect::<Vec<_>>());
-        prop_assert_eq!(history.running(), before);
+        prop_assert_eq!(Vec::from_iter(history.running().into_keys()), before);
         prop_assert_eq!(history.violations, [""; 0]);
     }
 }
@@ -254,6 +328,38 @@ fn lists_what_is_pinned(request: &Value, answer: &mut Value) {
     }
 }
 
+/// As release 0.4 did without a pool.
+fn lets_an_unpinned_service_go(request: &Value, answer: &mut Value) {
+    if request["kind"]["kind"] == "Service" && request["object"]["spec"]["loadBalancerIP"].is_null()
+    {
+        *answer = json!({"accepted": true, "mutated_object": request["object"]});
+        tamper(answer, "/metadata/annotations", json!({ASSIGNED: null, "svclb-policy/held": null}));
+    }
+}
+
+#[test]
+fn invariant_10_does_not_go_by_the_policys_own_annotations() {
+    let mut history =
+        History::new(Arc::new(Faulty(lets_an_unpinned_service_go)), super::granted(), 0);
+    history.play(&[Act::Apply(pinned("a", "192.0.2.240", 80))]);
+    history.play(&[Act::Apply(web("a"))]);
+    assert_mentions(
+        history.violations.concat(),
+        &["invariant 10 is broken: it listens on every address"],
+    );
+}
+
+/// It gives whoever has a sharing key one address, whatever its partners have.
+fn misleads_a_partner(request: &Value, answer: &mut Value) {
+    if request["subResource"] == "status" && request["name"] == "c" {
+        tamper(answer, "/metadata/annotations", json!({ASSIGNED: "192.0.2.240"}));
+    }
+}
+
+fn keyed(manifest: Value) -> Value {
+    merged(manifest, annotation("metallb.io/allow-shared-ip", Some("key")))
+}
+
 fn denies_no_edit(request: &Value, answer: &mut Value) {
     if answer["accepted"] == false && request["subResource"].is_null() {
         *answer = json!({"accepted": true});
@@ -266,6 +372,11 @@ fn denies_no_edit(request: &Value, answer: &mut Value) {
     lists_what_is_pinned,
     ["a", "b"].map(|name| vec![Act::Apply(pinned(name, "192.0.2.240", 80))]).to_vec(),
     "it takes 80/TCP on 192.0.2.240"
+)]
+#[case::draws_beside_a_partner(
+    misleads_a_partner,
+    [pinned("a", "192.0.2.240", 81), keyed(pinned("b", "192.0.2.241", 82)), keyed(web("c"))].map(|it| vec![Act::Apply(it)]).to_vec(),
+    "the pool gives it 192.0.2.240"
 )]
 #[case::edits(
     denies_no_edit,

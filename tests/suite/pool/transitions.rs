@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use svclb_harness::cluster::Refusal;
 use svclb_harness::objects::Service;
 
-use self::Outcome::{At, Denied, Says, Waits};
+use self::Outcome::{At, Denied, DoesNotSay, Says, Waits};
 use self::Write::{Apply, Delete, InAnOutage, Together};
 use super::{ASSIGNED, Home, NODES};
 use crate::support::plans::balancer;
@@ -14,11 +14,13 @@ use crate::support::*;
 
 const A: &str = "192.0.2.240";
 const B: &str = "192.0.2.241";
+const BOTH: &str = "192.0.2.240,192.0.2.241";
 /// In `addressCidrs`, and not in the pool.
 const OWN: &str = "192.0.2.111";
 
 const METAL_LB: &str = "metallb.io/loadBalancerIPs";
 const KUBE_VIP: &str = "kube-vip.io/loadbalancerIPs";
+const ADDRESSES: &str = "svclb-policy/addresses";
 const KEY: &str = "metallb.io/allow-shared-ip";
 
 fn svc(name: &str, ports: &[u16]) -> Value {
@@ -65,6 +67,7 @@ enum Outcome {
     /// The last write is denied with these words.
     Denied(&'static [&'static str]),
     Says(&'static str),
+    DoesNotSay(&'static str),
 }
 
 #[rstest]
@@ -122,6 +125,10 @@ enum Outcome {
 #[case::a_port_that_a_sharer_has_is_denied(
     vec![blocker(), Apply(svc("a", &[80])), Apply(svc("b", &[443]).pin(A)), Apply(svc("a", &[80, 443]))],
     &[Denied(&["default/b", A, "443/TCP"]), At("a", &[A]), At("b", &[A])]
+)]
+#[case::so_is_one_that_comes_with_a_move_away_from_there(
+    vec![Apply(svc("a", &[80]).pin(A)), Apply(svc("b", &[81]).pin(A)), Apply(svc("a", &[81]).pin(B))],
+    &[Denied(&["default/b", A, "move this Service before"]), At("a", &[A])]
 )]
 #[case::a_pin_on_anothers_address_and_port_is_denied(
     vec![Apply(svc("a", &[80]).pin(A)), Apply(svc("b", &[80]).pin(B)), Apply(svc("b", &[80]).pin(A))],
@@ -215,6 +222,14 @@ enum Outcome {
     vec![Apply(svc("b", &[54]).with(KEY, "k").pin(A).with("svclb-policy/advertise", OWN)), Apply(svc("a", &[53]).with(KEY, "k"))],
     &[At("a", &[A]), At("b", &[OWN])]
 )]
+#[case::a_key_gives_every_address_that_the_partner_pins(
+    vec![Together(vec![svc("a", &[53]).with(KEY, "k"), svc("b", &[54]).with(KEY, "k").with(METAL_LB, BOTH)])],
+    &[At("a", &[A, B]), At("b", &[A, B]), DoesNotSay("waits")]
+)]
+#[case::a_key_alone_is_not_told_to_wait(
+    vec![blocker(), Apply(svc("a", &[53]).with(KEY, "k"))],
+    &[At("a", &[A]), DoesNotSay("waits")]
+)]
 #[case::a_pin_moves_no_partner_that_runs(
     vec![Apply(svc("x", &[1]).pin(B)), Apply(svc("a", &[53]).with(KEY, "k")), Apply(svc("b", &[54]).with(KEY, "k").pin(OWN))],
     &[At("a", &[A]), At("b", &[OWN])]
@@ -282,18 +297,38 @@ fn a_write_means(
     ],
     &[At("b", &[A]), Waits("a")]
 )]
-#[case::an_assignment_outlasts_a_change_of_type(
+#[case::a_service_of_another_type_claims_nothing(
     vec![
         blocker(),
         Apply(svc("a", &[80])),
         InAnOutage(svc("a", &[80]).spec("type", "ClusterIP".into())),
         Apply(svc("b", &[81])),
     ],
-    &[Waits("b")]
+    &[At("b", &[A])]
+)]
+#[case::nor_does_its_pin(
+    vec![blocker(), Apply(svc("a", &[80]).with(METAL_LB, A)), InAnOutage(svc("a", &[80]).with(METAL_LB, A).spec("type", "ClusterIP".into())), Apply(svc("b", &[80]))],
+    &[At("b", &[A])]
+)]
+#[case::a_mistyped_pin_wakes_no_ignored_one(
+    vec![Apply(svc("x", &[1]).pin(B)), Apply(svc("a", &[80])), Apply(svc("a", &[80]).with(KUBE_VIP, B)), InAnOutage(svc("a", &[80]).with(KUBE_VIP, B).pin("192.0.3.240"))],
+    &[At("a", &[A])]
+)]
+#[case::nor_beside_a_pin_that_counted(
+    vec![Apply(svc("a", &[80]).with(KUBE_VIP, B).pin(A)), InAnOutage(svc("a", &[80]).with(KUBE_VIP, B).pin("192.0.2.24O"))],
+    &[At("a", &[A])]
+)]
+#[case::half_of_a_pin_mistyped(
+    vec![Apply(svc("a", &[80]).with(METAL_LB, BOTH)), InAnOutage(svc("a", &[80]).with(METAL_LB, "192.0.2.240,192.0.2.24l"))],
+    &[At("a", &[A, B])]
+)]
+#[case::half_of_our_annotation_mistyped(
+    vec![Apply(svc("a", &[80]).with(ADDRESSES, BOTH)), InAnOutage(svc("a", &[80]).with(ADDRESSES, "192.0.2.240,192.0.2.24l"))],
+    &[At("a", &[A, B])]
 )]
 #[case::anothers_pin(
     vec![Apply(svc("a", &[80]).pin(A)), Apply(svc("b", &[80]).pin(B)), InAnOutage(svc("a", &[80]).pin(B))],
-    &[At("b", &[B]), Waits("a")]
+    &[At("b", &[B]), At("a", &[A])]
 )]
 #[case::a_mistyped_pin(
     vec![blocker(), Apply(svc("a", &[80])), Apply(svc("b", &[80])), InAnOutage(svc("a", &[80]).pin("192.0.3.240")), Apply(svc("a", &[80, 81]).pin("192.0.3.240"))],
@@ -354,6 +389,7 @@ fn play(writes: &[Write], outcomes: &[Outcome], data_plane: &str, lag: usize) {
                 Some(Refusal::Denied(message)) => assert_mentions(message, words),
                 other => panic!("not denied: {other:?}"),
             },
+            DoesNotSay(words) => assert!(!said.contains(words), "{said}"),
             Says(words) => assert_mentions(&said, &[words]),
         }
     }

@@ -92,11 +92,12 @@ impl Allocator {
         let mut families: Vec<&str> =
             service.spec().ip_families.iter().flatten().map(String::as_str).collect();
         let given = families.len().max(service.cluster_ips().len());
-        let policy = service.spec().ip_family_policy.as_deref().unwrap_or(if given > 1 {
-            "RequireDualStack"
-        } else {
-            "SingleStack"
-        });
+        // An update that is silent keeps the stored one.
+        let policies = [Some(service), old].into_iter().flatten();
+        let policy = policies
+            .filter_map(|it| it.spec().ip_family_policy.as_deref())
+            .next()
+            .unwrap_or(if given > 1 { "RequireDualStack" } else { "SingleStack" });
         families.extend(known.iter().map(family));
         // A stored Service has what its cluster could give it.
         let is_widened = old.is_some_and(|old| old.json["spec"]["ipFamilyPolicy"] == "SingleStack");

@@ -5,23 +5,10 @@ use std::net::IpAddr;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::Value;
 
+use super::template::grants;
 use crate::cluster::{Cluster, Pace, Template};
 use crate::input::typed;
-use crate::objects::{Key, Port, Range, Service, pod_spec};
-
-/// Every address that it may have meant. `None` if it has not chosen.
-fn chosen(service: &Service) -> Option<Vec<IpAddr>> {
-    match (
-        service.annotation("svclb-policy/addresses"),
-        service.annotation("svclb-policy/assigned"),
-    ) {
-        (Some("nodes"), _) | (None, None | Some("nodes")) => None,
-        (Some("pool"), _) => Some(service.assigned()),
-        (Some(_), _) => Some(service.addresses_in("svclb-policy/addresses")),
-        // Under a pin that cannot be used, it keeps what it had.
-        (None, Some(_)) => Some([service.pins(), service.assigned(), service.held()].concat()),
-    }
-}
+use crate::objects::{Key, Port, Range, pod_spec};
 
 impl Cluster {
     pub(super) fn grants_addresses(&self) -> bool {
@@ -72,8 +59,8 @@ impl Cluster {
         let (Some(service), Some(now)) = (self.store().services.get(key), template(patched)) else {
             return;
         };
-        let Some(chosen) = chosen(service).filter(|_| !self.is_excluded(key)) else { return };
-        let check = match now.addresses().into_iter().find(|it| !chosen.contains(it)) {
+        let Some(chosen) = self.chosen(service) else { return };
+        let check = match now.addresses().into_iter().find(|it| !chosen.allows(*it)) {
             // It cannot know what has changed, and must only not open what was closed.
             _ if self.api.lookups_fail => {
                 let was_narrow = template(&request["oldObject"]).is_some_and(|it| is_narrow(&it));
@@ -89,21 +76,21 @@ impl Cluster {
 
     /// For each status that ServiceLB has written, whether the policy saw it or not.
     pub(in crate::cluster) fn check_chosen_status(&mut self, key: &Key) {
-        let is_checked =
-            self.pace == Pace::Stepwise && self.api.policy.is_some() && !self.is_excluded(key);
-        let Some(service) = self.store().services.get(key).filter(|_| is_checked) else { return };
-        let Some(mut allowed) = chosen(service) else { return };
-        allowed.extend(service.addresses_in("svclb-policy/advertise"));
-        // While it is being deleted, its status keeps the addresses that it had, whatever it is edited to.
-        if service.metadata.deletion_timestamp.is_some() {
-            let is_of_a_node =
-                |it: &IpAddr| self.store().nodes.iter().any(|node| node.internal.contains(it));
-            allowed.extend(
-                service.listed().filter_map(|it| it.parse().ok()).filter(|it| !is_of_a_node(it)),
-            );
-        }
-        let other =
-            service.listed().filter_map(|it| it.parse().ok()).find(|it| !allowed.contains(it));
+        let service = self.store().services.get(key).filter(|_| self.pace == Pace::Stepwise);
+        let Some((service, chosen)) = service.and_then(|it| Some((it, self.chosen(it)?))) else {
+            return;
+        };
+        let (advertised, policy) =
+            (service.addresses_in("svclb-policy/advertise"), &self.api.policy);
+        let is_of_a_node =
+            |it: IpAddr| self.store().nodes.iter().any(|node| node.internal.contains(&it));
+        let is_allowed = |address: IpAddr| {
+            advertised.contains(&address)
+                || (chosen.allows(address) && policy.as_ref().is_some_and(|it| grants(it, address)))
+                // While it is being deleted, its status stays as it was, whatever it is edited to.
+                || (service.metadata.deletion_timestamp.is_some() && !is_of_a_node(address))
+        };
+        let other = service.listed().filter_map(|it| it.parse().ok()).find(|it| !is_allowed(*it));
         let check = other
             .map_or(Ok(()), |it: IpAddr| Err(format!("it lists {it}, which it did not choose")));
         self.note(10, key, check);

@@ -19,13 +19,20 @@ fn ports(service: &Service) -> Vec<Port> {
     service.ports().map(|(port, _)| port).collect()
 }
 
-/// Whether it has the address, or its owner has written that anywhere.
+/// Whether it has the address, or its owner has written that anywhere on a LoadBalancer Service.
 fn claims(service: &Service, address: IpAddr) -> bool {
-    let annotated = ["addresses", "advertise", "assigned"]
-        .map(|key| service.addresses_in(&format!("svclb-policy/{key}")));
-    let fields = [service.pins(), service.external_ips(), listed(service)];
+    let annotated =
+        ["addresses", "advertise"].map(|key| service.addresses_in(&format!("svclb-policy/{key}")));
+    let is_written = service.pins().contains(&address) || annotated.concat().contains(&address);
+    let is_claimed = service.is_load_balancer() && is_written || has(service, address);
     service.metadata.deletion_timestamp.is_none()
-        && annotated.iter().chain(&fields).any(|it| it.contains(&address))
+        && (is_claimed || service.external_ips().contains(&address))
+}
+
+/// Its pods may not be Ready yet, so its status need not say so.
+fn has(service: &Service, address: IpAddr) -> bool {
+    let granted = [service.assigned(), service.held()].concat();
+    listed(service).contains(&address) || service.wants_servicelb() && granted.contains(&address)
 }
 
 fn sharing_key(service: &Service) -> Option<&String> {
@@ -80,9 +87,14 @@ impl Cluster {
     fn draws_a_claimed_address(&self, old: &Service, new: &Service) -> Option<String> {
         let had = [old.assigned(), old.held(), listed(old)].concat();
         let address = new.assigned().into_iter().find(|address| !had.contains(address))?;
-        let is_partner =
-            |other: &Service| sharing_key(new).is_some() && sharing_key(other) == sharing_key(new);
-        if self.others(new).any(|(now, then)| is_partner(now) || then.is_some_and(is_partner)) {
+        // A partner brings it onto that partner's own address, and no other.
+        let brings_it = |other: &Service| {
+            sharing_key(new).is_some()
+                && sharing_key(other) == sharing_key(new)
+                && has(other, address)
+        };
+        let watched = self.store().watched.iter().chain([&self.at_rest, &self.store().services]);
+        if watched.flatten().any(|(key, other)| *key != new.key() && brings_it(other)) {
             return None;
         }
         let (other, _) = self.others(new).find(|(other, then)| {
@@ -98,6 +110,7 @@ impl Cluster {
         if self.pace != Pace::Stepwise {
             return;
         }
+        self.narrow_choices();
         self.at_rest = self.store().services.clone();
         let (mut owners, mut twice) = (BTreeMap::new(), BTreeMap::new());
         for (key, service) in

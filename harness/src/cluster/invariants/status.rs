@@ -9,7 +9,9 @@ use super::template::grants;
 use crate::cluster::kubelet::{Program, mounts_a_secret};
 use crate::cluster::servicelb::FINALIZER;
 use crate::cluster::{Admission, Cluster, NodeId, Pace, Pod, PodState, Refusal, Registration};
-use crate::objects::{Key, Service};
+use crate::objects::{Key, Port, Protocol, Service};
+
+const LEDGER: [&str; 2] = ["svclb-policy/assigned", "svclb-policy/held"];
 
 fn address(entry: &LoadBalancerIngress) -> Option<IpAddr> {
     entry.ip.as_ref()?.parse().ok()
@@ -17,6 +19,15 @@ fn address(entry: &LoadBalancerIngress) -> Option<IpAddr> {
 
 fn is_proxy(entry: &LoadBalancerIngress) -> bool {
     entry.ip_mode.as_deref() == Some("Proxy")
+}
+
+/// If `tls-ports` names none of the Service's ports, it could mean any of them.
+fn wants_tls(service: &Service, port: Port) -> bool {
+    let is_named =
+        |port: Port| port.protocol == Protocol::Tcp && service.names_port("tls-ports", port.port);
+    let names_none = service.annotation("svclb-policy/tls-ports").is_some()
+        && !service.ports().any(|(own, _)| is_named(own));
+    is_named(port) || (names_none && port.protocol == Protocol::Tcp)
 }
 
 fn entries(object: &Value) -> impl Iterator<Item = &Value> {
@@ -39,16 +50,17 @@ impl Cluster {
             return;
         };
         // A proxy without a certificate closes its TLS ports on purpose: `VIP` would be plain text.
-        let keeps_tls_closed = |pod: &Pod| {
-            service.annotation("svclb-policy/tls-ports").is_some()
+        let keeps_tls_closed = |pod: &Pod, port: Port| {
+            wants_tls(service, port)
                 && pod.template.data_plane() == Some("proxy")
                 && !mounts_a_secret(&pod.template.spec)
         };
         let is_idle = |pod: &&Pod| {
             let mut programs = pod.template.programs.iter().flatten();
             pod.state == PodState::Ready
-                && programs.any(|(_, program)| *program == Program::Idle)
-                && !keeps_tls_closed(pod)
+                && programs.any(|(port, program)| {
+                    *program == Program::Idle && !keeps_tls_closed(pod, *port)
+                })
         };
         // Only `advertise` lists a name, and that leaves every address of the nodes to the pod.
         let hides_the_nodes =
@@ -144,8 +156,13 @@ impl Cluster {
             // k3s's first write decides whether the Service is of the pool.
             true if self.status_askers.contains(key) || !has_finalizer => None,
             true => Some("a status that the policy leaves as it is"),
-            false if changes("/metadata/annotations/svclb-policy~1assigned") => None,
-            false if changes("/metadata/annotations/svclb-policy~1held") => None,
+            false if LEDGER.iter().any(|key| annotations[key] != old["annotations"][key]) => None,
+            false
+                if changes("/spec/type")
+                    && LEDGER.iter().any(|key| annotations[key].is_string()) =>
+            {
+                None
+            }
             false if follows_no_pod && (changes("/spec") || changes("/metadata/annotations")) => {
                 None
             }

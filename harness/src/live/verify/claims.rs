@@ -18,8 +18,11 @@ pub fn check(audit: &mut Audit<'_>) {
         // The plan has brought it before the policy, which says why, and who the holder is.
         let (service, own) = (&planned.service, &planned.after.addresses);
         let lacks_all = planned.after.ingress.is_empty();
-        let words =
-            if lacks_all { &["waits for an address", NOWHERE][..] } else { &["not listed"] };
+        let words = if lacks_all {
+            &["waits for an address", NOWHERE][..]
+        } else {
+            &["not listed", "stays where", "has no free"]
+        };
         let is_the_reason = |warning: &&String| words.iter().any(|it| warning.contains(it));
         if let Some(reason) = planned.warnings.iter().find(is_the_reason) {
             let level = if lacks_all || !own.is_empty() { Level::Broken } else { Level::Unknown };

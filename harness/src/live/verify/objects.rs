@@ -60,7 +60,10 @@ pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>) -> Result<()> {
             // Another finding says why.
             true if found.is_empty() => continue,
             true => (Level::Fine, format!("it lists {has}")),
-            false => (Level::Broken, format!("it lists {has}, and should list {should}")),
+            false => {
+                let remedy = "svclb install brings it before the policy";
+                (Level::Broken, format!("it lists {has}, and should list {should}: {remedy}"))
+            }
         };
         audit.found.note(level, Some(&planned.service), "status", message);
     }

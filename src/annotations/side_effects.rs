@@ -1,13 +1,15 @@
-//! The side effects of sending all of a Service's traffic through its svclb pods.
+//! What a [`Choice`] does to the rest of a Service's spec, as warnings for its owner.
 
-use crate::annotations::Choice;
+use super::choice::Choice;
 use crate::model::keyword::Keyword;
+use crate::model::listening::Listening;
 use crate::model::names::TrafficPolicy;
 use crate::model::net::Protocol;
 use crate::model::service::{Service, ServicePort};
 
-pub fn of(service: &Service, choice: &Choice) -> Vec<String> {
+pub fn side_effects(service: &Service, choice: &Choice) -> Vec<String> {
     let mut warnings = bypass(service, choice);
+    warnings.extend(unguarded(service, choice));
     if choice.enters_the_pod() {
         let effects = [
             affinity(service),
@@ -41,6 +43,23 @@ fn bypass(service: &Service, choice: &Choice) -> Vec<String> {
     let plain_text = (!choice.tls_ports.is_empty())
         .then(|| format!("{bypass} bypass the proxy, so the tls-ports are plain text there"));
     forgery.into_iter().chain(plain_text).collect()
+}
+
+/// On the nodes' addresses, the ranges hold no more than they do under klipper-lb.
+fn unguarded(service: &Service, choice: &Choice) -> Option<String> {
+    let effect = match choice.listening {
+        _ if choice.guards_ranges => "all traffic enters the svclb pod, which enforces them",
+        Listening::Everywhere
+            if !choice.enters_the_pod() && !service.unguarded_families().is_empty() =>
+        {
+            "the addresses in the Service's status are open to clients outside them"
+        }
+        _ => return None,
+    };
+    Some(format!(
+        "kube-proxy does not enforce source ranges that are in the annotation or of one family only, \
+         so {effect}. Put a range of each family in spec.loadBalancerSourceRanges"
+    ))
 }
 
 fn affinity(service: &Service) -> Option<String> {

@@ -1,0 +1,48 @@
+//! Why a Service cannot have what its owner wishes.
+
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+
+use crate::model::keyword::Keyword;
+use crate::model::net::{Port, Protocol};
+
+pub enum Obstacle {
+    Taken(Clash),
+    Mistake(String),
+    FullPool,
+    NoPool,
+    NoList,
+    StuckList,
+}
+
+impl Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Taken(clash) => return clash.fmt(f),
+            Self::Mistake(mistake) => mistake,
+            Self::FullPool => "addressPool is full",
+            Self::NoPool => {
+                "it names no address, and addressPool has none of its family: to open it on every \
+                 address of the nodes, set svclb-policy/addresses to nodes"
+            }
+            Self::NoList => "the other Services cannot be looked up",
+            Self::StuckList => "policy-server does not show its claim as the only one yet",
+        })
+    }
+}
+
+/// An address and port that another Service has.
+#[derive(PartialEq)]
+pub struct Clash {
+    /// `namespace/name`
+    pub holder: String,
+    pub address: IpAddr,
+    pub port: (Protocol, Port),
+}
+
+impl Display for Clash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { holder, address, port: (protocol, number) } = self;
+        write!(f, "Service {holder} holds port {number}/{} on {address}", protocol.as_str())
+    }
+}
