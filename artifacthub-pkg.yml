@@ -59,6 +59,27 @@ annotations:
         type: array[
         default: []
         required: false
+      - variable: pools.reserved.addresses
+        label: Reserved pool
+        tooltip: CIDRs and ranges of a second pool, named reserved. Edit the YAML to add more pools, or to give them other names.
+        group: General
+        type: array[
+        default: []
+        required: false
+      - variable: pools.reserved.autoAssign
+        label: Hand out reserved addresses unasked
+        tooltip: If this is off, only a Service that names the pool in svclb-policy/pool, or pins one of its addresses, gets one.
+        group: General
+        type: boolean
+        default: false
+        required: false
+      - variable: pools.reserved.namespaces
+        label: Namespaces of the reserved pool
+        tooltip: Only Services in these namespaces may have its addresses. None means all.
+        group: General
+        type: array[
+        default: []
+        required: false
       - variable: certificates
         label: Certificates
         tooltip: From the namespace/name of a Service, either of which may be *, to a TLS Secret in ServiceLB's namespace. This is a grant of trust.

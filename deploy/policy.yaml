@@ -93,7 +93,7 @@ items:
             || !('service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers)
             || has(oldObject.spec.loadBalancerIP)
             || has(oldObject.metadata.annotations) && oldObject.metadata.annotations.exists(key,
-            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$')))
+            key.matches('(?i)^svclb-policy/(add?r|assigned|pool|tls)|^metallb.*/loadBalancerIPs$')))
 
   # The writes that go through while policy-server is down: Services, and every other status.
   # Each is put right at its next write.
@@ -138,4 +138,4 @@ items:
             || !('service.kubernetes.io/load-balancer-cleanup' in oldObject.metadata.finalizers)
             || has(oldObject.spec.loadBalancerIP)
             || has(oldObject.metadata.annotations) && oldObject.metadata.annotations.exists(key,
-            key.matches('(?i)^svclb-policy/(add?r|assigned|tls)|^metallb.*/loadBalancerIPs$')))
+            key.matches('(?i)^svclb-policy/(add?r|assigned|pool|tls)|^metallb.*/loadBalancerIPs$')))

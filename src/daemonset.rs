@@ -155,6 +155,7 @@ fn context<'a>(asked: &'a Asked, facts: &ServiceFacts, settings: &'a Settings) -
         name: asked.owner.name.as_str(),
         ports: asked.ports.iter().map(|port| (port.protocol, port.number)).collect(),
         families: asked.families(),
+        pool: None,
         needs_pods: !facts.can_spare_pods,
         unguarded_families: facts.unguarded_families.clone(),
     }

@@ -34,6 +34,18 @@ pub use crate::admission::lookup::Host;
 use crate::admission::{Kind, Request, Response};
 use crate::settings::Settings;
 
+/// The pools of the settings, for the programs that serve their addresses.
+pub mod pools {
+    pub use crate::model::pool::{Announce, Pool, Pools};
+
+    impl Pools {
+        /// Reads the policy's whole settings, as JSON. The error is what `validate_settings` says.
+        pub fn from_settings(settings: &str) -> Result<Self, String> {
+            crate::Settings::parse(settings).map(|it| it.pools).map_err(|error| error.to_string())
+        }
+    }
+}
+
 /// The two ClusterAdmissionPolicies that install this policy, as a `List` in YAML.
 pub const POLICIES: &str = include_str!("../deploy/policy.yaml");
 

@@ -10,7 +10,7 @@
 //!                    asks for nodes, from any state
 //!   New ─────────────────────────────────────────────▶ OnTheNodes
 //!    │                                                     │
-//!    │ otherwise                                           │ names an address, or asks for pool
+//!    │ otherwise                                           │ names an address, or a pool
 //!    └───────────────────────▶ Waiting ◀───────────────────┘
 //!                              │  ▲  │
 //!       is granted what it     │  │  │     is granted
@@ -48,8 +48,7 @@ use serde_json::Value;
 
 use self::claims::Claims;
 use self::neighbours::Neighbours;
-use self::state::State;
-use self::step::Goal;
+use self::step::{Goal, Step};
 use self::write::{Write, Writer};
 use crate::admission::json::{Json, Malformed};
 use crate::admission::lookup::{self, Host};
@@ -75,12 +74,12 @@ pub fn placement(service: &Service, settings: &Settings) -> Placement {
     let neighbours = Neighbours::given(None, None, settings);
     let write = Write::new(service, Some(service), Writer::Owner, &neighbours);
     let wish = wish::wish(service, &write.context);
-    let state = step::step(&write.state(), &wish, &Claims::new(&write)).state;
+    let Step { state, obstacles, .. } = step::step(&write.state(), &wish, &Claims::new(&write));
     let goal = step::goal(&state, &wish);
     let mut awaited =
         [if goal == Goal::Pinned { wish.named() } else { &[] }, &wish.advertised].concat();
     awaited.retain(|it| service.ledger.held.is_some() && !state.grant().addresses().contains(it));
-    let awaits_a_draw = goal == Goal::Pooled && matches!(state, State::Pinned(_));
+    let awaits_a_draw = goal == Goal::Pooled && !obstacles.is_empty() && !state.is_waiting();
     let awaited = if awaits_a_draw { "pool".into() } else { joined(&awaited) };
     Placement { listening: state::answers(&state), awaited }
 }
@@ -129,7 +128,7 @@ fn try_review(
 /// Whether the DaemonSet's review needs what only a lookup tells it. Its warnings reach k3s alone.
 fn relies_on_lookups(service: &Service, settings: &Settings) -> bool {
     !service.annotations.is_empty()
-        || !settings.address_pool.is_empty()
+        || !settings.pools.is_empty()
         || service.written_addresses().into_iter().any(|it| settings.grants_address(it))
 }
 

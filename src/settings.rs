@@ -1,6 +1,7 @@
 //! The policy's settings, checked once at the edge. `docs/settings.md` describes each.
 
 mod labels;
+mod pools;
 mod resources;
 mod values;
 
@@ -15,7 +16,7 @@ use self::values::{Field, Pattern};
 use crate::model::keyword::Keyword;
 use crate::model::names::{IpMode, is_dns_label, is_dns_name};
 use crate::model::pod::DataPlane;
-use crate::model::pool::Pool;
+use crate::model::pool::{Pool, Pools, Range};
 
 pub const KEYS: &[&str] = &[
     "dataPlane",
@@ -39,6 +40,7 @@ pub const KEYS: &[&str] = &[
     "addressCidrs",
     "addressPool",
     "certificates",
+    "pools",
 ];
 
 /// Two descriptors each, within the 524,288 that systemd allows a container.
@@ -67,7 +69,7 @@ pub struct Settings {
     pub route_cidrs: Vec<IpNet>,
     pub cluster_domain: String,
     address_cidrs: Vec<IpNet>,
-    pub address_pool: Pool,
+    pub pools: Pools,
     /// A namespace, a name, and the Secret.
     certificates: Vec<(Pattern, Pattern, String)>,
 }
@@ -107,7 +109,7 @@ impl Default for Settings {
             route_cidrs: vec![k3s_range(42), k3s_range(43)],
             cluster_domain: "cluster.local".into(),
             address_cidrs: Vec::new(),
-            address_pool: Pool::default(),
+            pools: Pools::default(),
             certificates: Vec::new(),
         }
     }
@@ -121,7 +123,17 @@ impl Settings {
     pub fn parse(text: &str) -> Result<Self, Error> {
         let mut settings = Self::default();
         let value = serde_json::from_str(text).unwrap_or_else(|_| text.into());
-        Field::root(&value).entries(&mut |key, field| settings.set(key, field))?;
+        let (mut address_pool, mut named): (Vec<Range>, Vec<Pool>) = Default::default();
+        Field::root(&value).entries(&mut |key, field| {
+            match key {
+                _ if field.is_unset() && KEYS.contains(&key) => {}
+                "addressPool" => address_pool = field.list(|item| item.range())?,
+                "pools" => named = pools::parse(field)?,
+                _ => settings.set(key, field)?,
+            }
+            Ok(())
+        })?;
+        settings.pools = pools::join(address_pool, named)?;
 
         if settings.data_plane == DataPlane::Reserve && settings.ip_mode == IpMode::Proxy {
             return Err(Error(
@@ -139,7 +151,6 @@ impl Settings {
 
     fn set(&mut self, key: &str, field: &Field<'_>) -> Result<(), Error> {
         match key {
-            _ if field.is_unset() && KEYS.contains(&key) => {}
             "dataPlane" => self.data_plane = field.keyword()?,
             "allowedDataPlanes" => self.allowed_data_planes = field.list(|item| item.keyword())?,
             "ipMode" => self.ip_mode = field.keyword()?,
@@ -167,7 +178,6 @@ impl Settings {
                 self.cluster_domain = field.text("a DNS name such as cluster.local", is_dns_name)?
             }
             "addressCidrs" => self.address_cidrs = field.list(|item| item.cidr())?,
-            "addressPool" => self.address_pool = Pool(field.list(|item| item.range())?),
             "certificates" => field.entries(&mut |key, field| {
                 let (namespace, name) = Pattern::of_a_service(key).ok_or_else(|| {
                     field.invalid("expected the key namespace/name, where either may be *")
@@ -187,12 +197,12 @@ impl Settings {
 
     pub fn grants_address(&self, address: IpAddr) -> bool {
         self.address_cidrs.iter().any(|cidr| cidr.contains(&address))
-            || self.address_pool.contains(address)
+            || self.pools.contains(address)
     }
 
     /// Whether any Service may have addresses of its own.
     pub fn grants_addresses(&self) -> bool {
-        !self.address_cidrs.is_empty() || !self.address_pool.is_empty()
+        !self.address_cidrs.is_empty() || !self.pools.is_empty()
     }
 
     pub fn grants_certificates(&self) -> bool {

@@ -25,7 +25,7 @@ pub use self::network_policy::NetworkPolicy;
 pub use self::node::Node;
 pub use self::pod::Pod;
 pub(crate) use self::pod::{klipper_image, pod_spec};
-pub(crate) use self::pool::Range;
+pub(crate) use self::pool::{Pool, Range};
 pub use self::port::{HostPort, Port, Protocol};
 pub use self::service::Service;
 pub use self::typed::Typed;

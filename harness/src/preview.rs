@@ -74,10 +74,7 @@ pub fn admit(snapshot: &Snapshot, policy: &Policy) -> Result<Vec<Preview>> {
 /// k3s writes a DaemonSet only once its Service has been granted its addresses, which takes more writes.
 fn with_assignments(cluster: &Cluster, policy: &Policy) -> Result<Cluster> {
     let mut cluster = cluster.clone();
-    if ["addressPool", "addressCidrs"]
-        .iter()
-        .any(|key| !Range::all(&policy.settings()[key]).is_empty())
-    {
+    if !Range::granted(policy.settings()).is_empty() {
         cluster.set_policy(Some(policy.clone()));
         cluster.restart_k3s();
         cluster.settle()?;

@@ -10,6 +10,7 @@ const METAL_LB_PINS: &[&str] =
     &["metallb.io/loadBalancerIPs", "metallb.universe.tf/loadBalancerIPs"];
 const OTHER_PINS: &[&str] =
     &["kube-vip.io/loadbalancerIPs", "lbipam.cilium.io/ips", "io.cilium/lb-ipam-ips"];
+const POOLS: &[&str] = &["metallb.io/address-pool", "metallb.universe.tf/address-pool"];
 const SHARING_KEYS: &[&str] = &[
     "metallb.io/allow-shared-ip",
     "metallb.universe.tf/allow-shared-ip",
@@ -50,6 +51,9 @@ pub fn read(annotations: &BTreeMap<String, String>, load_balancer_ip: &str) -> F
     Foreign {
         pins: pins.filter(|pin| !pin.entries().is_empty()).collect(),
         sharing_key: Some(first_of(SHARING_KEYS).1.to_owned()).filter(|key| !key.is_empty()),
+        pool: Some(first_of(POOLS))
+            .filter(|(_, name)| !name.is_empty())
+            .map(|(key, name)| (key, name.into())),
         asks_for_dhcp: written.iter().any(|(_, (_, text))| entries(text).any(asks_for_dhcp)),
         unheeded: annotations.keys().filter(|key| is_unheeded(key)).cloned().collect(),
     }
@@ -58,5 +62,5 @@ pub fn read(annotations: &BTreeMap<String, String>, load_balancer_ip: &str) -> F
 fn is_unheeded(key: &str) -> bool {
     PREFIXES.iter().any(|prefix| key.starts_with(prefix))
         && !NO_REQUESTS.iter().any(|end| key.ends_with(end))
-        && ![METAL_LB_PINS, OTHER_PINS, SHARING_KEYS].iter().any(|keys| keys.contains(&key))
+        && ![METAL_LB_PINS, OTHER_PINS, POOLS, SHARING_KEYS].iter().any(|keys| keys.contains(&key))
 }

@@ -51,6 +51,8 @@ pub fn services(host: &dyn Host) -> Option<Vec<Service>> {
         "loadBalancerClass",
         "loadBalancerIP",
         "externalIPs",
+        "externalTrafficPolicy",
+        "selector",
         "ports.port",
         "ports.protocol",
     ];

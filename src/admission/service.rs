@@ -67,6 +67,7 @@ pub fn read(service: core::Service) -> Option<Service> {
         external_ips: parsed(spec.external_ips.iter().flatten()),
         status: status(&ingress.unwrap_or_default()),
         source_ranges,
+        selector: spec.selector.unwrap_or_default(),
         external_traffic_policy: traffic_policy(&spec.external_traffic_policy),
         internal_traffic_policy: traffic_policy(&spec.internal_traffic_policy),
         has_affinity: is(&spec.session_affinity, "ClientIP"),

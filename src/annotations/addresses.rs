@@ -87,11 +87,11 @@ pub fn check(address: IpAddr, context: &Context<'_>) -> Result<(), String> {
     if let Some(what) = unfit(address) {
         Err(format!("{address} is {what}, which no Service may have"))
     } else if !context.settings.grants_address(address) {
-        Err(format!("{address} is outside the policy's addressCidrs and addressPool"))
+        Err(format!("{address} is outside the policy's addressCidrs and {}", context.the_pools()))
     } else if !context.may_have(family) {
         Err(format!("{address} is {}, which is not among the Service's ipFamilies", family.name()))
     } else {
-        Ok(())
+        context.check_namespace(address)
     }
 }
 

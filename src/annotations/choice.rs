@@ -140,6 +140,17 @@ impl Choice {
         self.data_plane == DataPlane::Direct
     }
 
+    /// Why the Service turns clients away although it has its addresses, as a label spells it.
+    pub fn problem(&self) -> Option<&'static str> {
+        match self.data_plane {
+            _ if self.tls_ports.is_empty() => None,
+            DataPlane::Proxy => {
+                self.certificate.is_none().then_some("tls-ports-lack-a-certificate")
+            }
+            _ => Some("tls-ports-need-the-proxy-data-plane"),
+        }
+    }
+
     /// Whether kube-proxy would carry a TLS port as plain text, or serve a client that is kept out.
     pub fn forbids_vip(&self) -> bool {
         !self.tls_ports.is_empty() || self.guards_ranges
@@ -199,10 +210,11 @@ impl Choice {
             Annotation::IpMode(ip_mode) => self.take_ip_mode(ip_mode)?,
             // What holds of it is in `listening` already. This finds what does not.
             Annotation::Addresses(Own::Named(named)) => addresses::check_all(&named, context)?,
-            Annotation::Addresses(Own::Pool) if context.settings.address_pool.is_empty() => {
+            Annotation::Addresses(Own::Pool) if context.settings.pools.is_empty() => {
                 return Err("the policy has no addressPool".into());
             }
             Annotation::Addresses(_) => {}
+            Annotation::Pool(name) => drop(context.pool_named(&name)?),
             Annotation::Advertise(_) if self.data_plane == DataPlane::Reserve => {
                 return Err(
                     "it sends all traffic to the pod, and the reserve data plane forwards none"

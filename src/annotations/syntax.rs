@@ -8,7 +8,7 @@ use super::routes::Routes;
 use super::{addresses, trusted};
 use crate::model::address::Ingress;
 use crate::model::keyword::{Keyword, keywords};
-use crate::model::names::IpMode;
+use crate::model::names::{IpMode, is_dns_name};
 use crate::model::net::Port;
 use crate::model::pod::DataPlane;
 
@@ -20,6 +20,7 @@ keywords! {
     Key {
         DataPlane = "data-plane",
         Addresses = "addresses",
+        Pool = "pool",
         Advertise = "advertise",
         UdpTimeout = "udp-timeout",
         ProxyProtocol = "proxy-protocol",
@@ -43,6 +44,7 @@ keywords! {
 pub enum Annotation {
     DataPlane(DataPlane),
     Addresses(Own),
+    Pool(String),
     Advertise(Vec<Ingress>),
     UdpTimeout(Vec<(Port, u32)>),
     ProxyProtocol(Vec<(Port, ProxyProtocol)>),
@@ -65,6 +67,8 @@ impl Annotation {
         Ok(match key {
             Key::DataPlane => Self::DataPlane(Keyword::parse(value)?),
             Key::Addresses => Self::Addresses(Own::parse(value)?),
+            Key::Pool if is_dns_name(value) => Self::Pool(value.into()),
+            Key::Pool => return Err("expected the name of a pool".into()),
             Key::Advertise => Self::Advertise(addresses::advertise(value)?),
             Key::UdpTimeout => Self::UdpTimeout(ports::udp_timeout(value)?),
             Key::ProxyProtocol => Self::ProxyProtocol(ports::proxy_protocol(value)?),

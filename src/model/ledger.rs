@@ -36,11 +36,15 @@ impl Ledger {
     }
 
     pub fn assigned(&self) -> &[IpAddr] {
-        if let Some(Assignment::Addresses(addresses)) = &self.assignment { addresses } else { &[] }
+        Assignment::addresses(self.assignment.as_ref())
     }
 
     pub fn proposed(&self) -> &[IpAddr] {
         self.proposal.as_ref().map_or(&[], |proposal| &proposal.addresses)
+    }
+
+    pub fn copy_of(&self) -> Option<&Assignment> {
+        self.proposal.as_ref()?.copy_of.as_ref()
     }
 
     pub fn tries(&self) -> u32 {
@@ -60,6 +64,15 @@ pub enum Assignment {
     Nodes,
 }
 
+/// All that a partner may pin, in each family. A longer list is forged.
+const MAX_ADDRESSES: usize = 32;
+
+impl Assignment {
+    pub fn addresses(assignment: Option<&Self>) -> &[IpAddr] {
+        if let Some(Self::Addresses(addresses)) = assignment { addresses } else { &[] }
+    }
+}
+
 /// What makes no sense is pending, and so answers nowhere.
 impl From<String> for Assignment {
     fn from(text: String) -> Self {
@@ -67,7 +80,7 @@ impl From<String> for Assignment {
             "pinned" => Self::Pinned,
             "nodes" => Self::Nodes,
             list => match addresses_in(list) {
-                addresses if addresses.is_empty() => Self::Pending,
+                addresses if !(1..=MAX_ADDRESSES).contains(&addresses.len()) => Self::Pending,
                 addresses => Self::Addresses(addresses),
             },
         }
@@ -116,17 +129,23 @@ impl Display for Held {
 pub struct Proposal {
     pub addresses: Vec<IpAddr>,
     pub tries: u32,
+    /// What `assigned` said in the manifest, if the Service was made from a copy of a stored one.
+    pub copy_of: Option<Assignment>,
 }
 
 impl Proposal {
     pub fn parse(text: &str) -> Option<Self> {
-        let (list, tries) = text.strip_suffix(')')?.split_once("(try ")?;
-        Some(Self { addresses: addresses_in(list), tries: tries.parse().ok()? })
+        let (list, rest) = text.strip_suffix(')')?.split_once("(try ")?;
+        let (tries, copy_of) =
+            rest.split_once(", copy of ").map_or((rest, None), |(tries, it)| (tries, Some(it)));
+        let copy_of = copy_of.map(|text| text.to_owned().into());
+        Some(Self { addresses: addresses_in(list), tries: tries.parse().ok()?, copy_of })
     }
 }
 
 impl Display for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} (try {})", joined(&self.addresses), self.tries)
+        let copy_of = self.copy_of.clone().map(|it| format!(", copy of {}", String::from(it)));
+        write!(f, "{} (try {}{})", joined(&self.addresses), self.tries, copy_of.unwrap_or_default())
     }
 }

@@ -46,6 +46,8 @@ pub struct Foreign {
     pub pins: Vec<Pin>,
     /// Services with one key get one address.
     pub sharing_key: Option<String>,
+    /// The key and value of MetalLB's `address-pool`.
+    pub pool: Option<(&'static str, String)>,
     pub asks_for_dhcp: bool,
     /// The keys of the annotations that ask for what the policy does not do.
     pub unheeded: Vec<String>,

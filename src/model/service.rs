@@ -51,6 +51,7 @@ pub struct Service {
     pub source_ranges: Vec<IpNet>,
     /// The ranges of the older annotation, if that stands in for the field. kube-proxy does not read it.
     pub annotated_ranges: Option<Vec<IpNet>>,
+    pub selector: BTreeMap<String, String>,
     pub external_traffic_policy: TrafficPolicy,
     pub internal_traffic_policy: TrafficPolicy,
     pub health_check_node_port: Option<Port>,

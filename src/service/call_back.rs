@@ -39,7 +39,12 @@ pub fn reason_to_wait<'s>(write: &Write<'_>, step: &'s Step) -> Option<&'s Obsta
 pub fn proposal(write: &Write<'_>, step: &Step, is_needed: bool) -> Option<Proposal> {
     let was = write.ledger();
     let again = |addresses: &[IpAddr]| {
-        Some(Proposal { addresses: addresses.to_vec(), tries: was.tries().saturating_add(1) })
+        let copy_of = write.copy_of().filter(|_| step.state.is_waiting()).cloned();
+        Some(Proposal {
+            addresses: addresses.to_vec(),
+            tries: was.tries().saturating_add(1),
+            copy_of,
+        })
     };
     match (reason_to_wait(write, step), write.writer) {
         (None, _) if !step.sought.is_empty() && !is_stuck(write, step) => again(&step.sought),

@@ -14,6 +14,7 @@ use super::obstacle::Clash;
 use super::state::{Grant, answers, read};
 use super::write::Write;
 use crate::admission::lookup::Pods;
+use crate::model::ledger::Assignment;
 use crate::model::net::{Port, Protocol};
 use crate::model::ports::Ports;
 use crate::model::service::{Service, advertised};
@@ -84,7 +85,7 @@ impl<'a> Claim<'a> {
     }
 
     fn is_asked_for(&self) -> bool {
-        self.service.written_addresses().contains(&self.address)
+        asks_for(self.service, self.service.ledger.copy_of(), self.address)
     }
 
     /// Both sides of a clash must come to the same order, from what is stored alone.
@@ -173,15 +174,21 @@ impl<'a> Claims<'a> {
         })
     }
 
-    /// Whether the Service has a stored claim that goes before this one.
+    /// Whether the Service's claim goes before this one, or will once it is stored.
     pub fn outranks(&self, rival: &Claim<'_>) -> bool {
-        self.own.iter().any(|own| own.address == rival.address && own.rank() > rival.rank())
+        let mut own = self.own.iter().filter(|own| own.address == rival.address);
+        self.displaces(rival) || own.any(|own| own.rank() > rival.rank())
+    }
+
+    /// Whoever has merely drawn an address leaves it to a Service that asks for that very one.
+    fn displaces(&self, rival: &Claim<'_>) -> bool {
+        let is_drawn = rival.right == Right::Sought && !rival.is_listed() && !rival.is_asked_for();
+        is_drawn && asks_for(self.write.service, self.write.copy_of(), rival.address)
     }
 
     pub fn verdict(&self, address: IpAddr) -> Verdict {
         let identity = &self.write.service.identity;
         let shown = self.in_the_list(address).filter(|claim| claim.service.identity.is(identity));
-        let is_named = self.write.service.written_addresses().contains(&address);
         let (mut is_kept, mut is_clear) = (true, true);
         for port in self.write.service.port_keys() {
             let own = strongest(&self.own, address, port);
@@ -190,15 +197,9 @@ impl<'a> Claims<'a> {
             let is_shown = own.zip(shown).is_some_and(|(own, shown)| shown.right >= own.right);
             let mut rivals = self.on(address).filter(|rival| rival.ports.contains(port));
             let is_contested = rivals.clone().any(|rival| rival.right == Right::Sought);
-            // Whoever has merely drawn an address leaves it to a Service that names it.
             let goes_first = |rival: &&Claim<'_>| match own {
                 Some(own) => rival.rank() > own.rank(),
-                None => {
-                    !is_named
-                        || rival.right > Right::Sought
-                        || rival.is_listed()
-                        || rival.is_asked_for()
-                }
+                None => !self.displaces(rival),
             };
             // A list from before a grant may still show the last holder, and must stop no traffic.
             if (is_shown || !own.is_some_and(|own| is_granted && own.is_listed()))
@@ -228,6 +229,11 @@ impl<'a> Claims<'a> {
         }
         if is_clear { Verdict::Clear } else { Verdict::Open }
     }
+}
+
+fn asks_for(service: &Service, copy_of: Option<&Assignment>, address: IpAddr) -> bool {
+    service.written_addresses().contains(&address)
+        || Assignment::addresses(copy_of).contains(&address)
 }
 
 fn strongest<'c, 'a>(

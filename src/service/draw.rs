@@ -1,84 +1,128 @@
 //! Which addresses a Service takes if it names none.
 //!
-//! An address from the pool is the Service's alone, but for its *partners*: the Services that have
+//! An address from a pool is the Service's alone, but for its *partners*: the Services that have
 //! the same sharing key. Those that are drawing at one time must agree on one address.
 
 use std::net::IpAddr;
 
 use super::claims::{Claim, Claims, Right};
 use super::state::{State, read};
+use super::wish::Wish;
 use super::write::Write;
+use crate::model::ledger::Assignment;
 use crate::model::net::Family;
 use crate::model::service::Service;
 
 /// A release creates its Services moments apart, and a pinned partner may be the last of them. So a
 /// Service with a key takes a fresh address only after so many tries.
 const TRIES_FOR_PARTNERS: u32 = 8;
+/// The same during a restore, in which the Service that had that address may be yet to come.
+const TRIES_IN_A_RESTORE: u32 = 40;
 
-/// What it has of the pool's, and more for each family in which that is nothing. Also says whether
+/// What it has of the pools', and more for each family in which that is nothing. Also says whether
 /// its draw is settled: only then may it be granted.
-pub fn draw(state: &State, claims: &Claims<'_>) -> (Vec<IpAddr>, bool) {
+pub fn draw(state: &State, wish: &Wish, claims: &Claims<'_>) -> (Vec<IpAddr>, bool) {
     let Write { context, settings, .. } = claims.write;
-    let is_pooled = |it| matches!(state, State::Pooled(_)) || settings.address_pool.contains(it);
+    let pools = context.pools();
+    let is_in_its_pools = |address| pools.iter().any(|pool| pool.contains(address));
+    let may_keep = |address| match wish.must_be_in_the_pool {
+        true => is_in_its_pools(address),
+        false => matches!(state, State::Pooled(_)) || settings.pools.contains(address),
+    };
     let (mut own, mut is_settled) = (state.grant().own.clone(), true);
-    own.retain(|it| is_pooled(*it) && context.allows(*it) && !claims.has_lost(*it));
-    let mut lacking = if own.is_empty() { Family::ALL.into() } else { context.pooled_families() };
-    lacking.retain(|family| own.iter().all(|address| Family::of(*address) != *family));
-    for family in lacking {
-        let fits = |it: &IpAddr| {
-            Family::of(*it) == family && context.allows(*it) && claims.taken(*it).is_none()
+    own.retain(|it| may_keep(*it) && context.allows(*it) && !claims.has_lost(*it));
+    let lacks = |family: &Family| own.iter().all(|address| Family::of(*address) != *family);
+    let may_get = |family: &Family| own.is_empty() || pools.iter().any(|pool| pool.has(*family));
+    for family in Vec::from_iter(Family::ALL.into_iter().filter(lacks).filter(may_get)) {
+        // Only a partner leads to an address of `addressCidrs`.
+        let is_a_partners = |it| {
+            key(claims.write).is_some() && context.pool.is_none() && !settings.pools.contains(it)
         };
-        if let Some(shared) = of_a_partner(claims.write, &fits) {
-            own.extend(shared);
-        } else if let Some((address, is_agreed)) = fresh(family, claims, &fits) {
-            own.push(address);
-            is_settled &= is_agreed;
-        }
+        let fits = |it: &IpAddr| {
+            Family::of(*it) == family
+                && (is_in_its_pools(*it) || is_a_partners(*it))
+                && context.allows(*it)
+                && claims.taken(*it).is_none()
+        };
+        let drawn = as_in_the_copy(claims, &fits).or_else(|| of_a_partner(claims.write, &fits));
+        let (addresses, is_agreed) =
+            drawn.or_else(|| fresh(family, claims, &fits)).unwrap_or((Vec::new(), true));
+        own.extend(addresses);
+        is_settled &= is_agreed;
     }
     (own, is_settled)
 }
 
+/// Some addresses, and whether all who may be drawing at this time agree on them.
+type Drawn = Option<(Vec<IpAddr>, bool)>;
+type Fits<'f> = &'f dyn Fn(&IpAddr) -> bool;
+
+/// A copied `assigned` grants nothing, but is tried first.
+fn as_in_the_copy(claims: &Claims<'_>, fits: Fits<'_>) -> Drawn {
+    let copied = Assignment::addresses(claims.write.copy_of()).iter().copied();
+    let free = Vec::from_iter(copied.filter(|it| is_free(*it, claims) && fits(it)));
+    let is_agreed = free.iter().all(|address| is_uncontested(*address, claims));
+    (!free.is_empty()).then_some((free, is_agreed))
+}
+
 /// All that fit, of the first partner that has been granted any.
-fn of_a_partner(write: &Write<'_>, fits: &dyn Fn(&IpAddr) -> bool) -> Option<Vec<IpAddr>> {
+fn of_a_partner(write: &Write<'_>, fits: Fits<'_>) -> Drawn {
     let states = partners(write).into_iter().map(|partner| read(partner, write.settings));
     let granted = states.filter(|state| !state.is_waiting() && !state.grant().ports.is_empty());
     let mut shared = granted.map(|it| Vec::from_iter(it.grant().own.iter().copied().filter(fits)));
-    shared.find(|addresses| !addresses.is_empty())
+    Some((shared.find(|addresses| !addresses.is_empty())?, true))
 }
 
-/// A free address of the pool, and whether all who may be drawing at this time agree on it.
-fn fresh(
-    family: Family,
-    claims: &Claims<'_>,
-    fits: &dyn Fn(&IpAddr) -> bool,
-) -> Option<(IpAddr, bool)> {
-    let write = claims.write;
-    let (pool, key) = (&write.settings.address_pool, &write.service.foreign.sharing_key);
-    if !write.context.pooled_families().contains(&family) || write.cannot_list() {
+fn fresh(family: Family, claims: &Claims<'_>, fits: Fits<'_>) -> Drawn {
+    let (write, mut pools) = (claims.write, claims.write.context.pools());
+    pools.retain(|pool| write.context.may_have(family) && pool.has(family));
+    if pools.is_empty() || write.cannot_list() {
         return None;
     }
-    let is_partners = |it: &Claim<'_>| key.is_some() && it.service.foreign.sharing_key == *key;
-    // Of two that propose one address, the one that ranks first stays, or both would move for ever.
-    let gives_way = |it: &Claim<'_>| match it.right {
-        Right::Named => is_partners(it),
-        right => right == Right::Sought && (is_partners(it) || claims.outranks(it)),
-    };
     let proposals = Vec::from_iter(proposals(write).filter(fits));
-    let seed = key.clone().unwrap_or_else(|| write.service.identity.to_string());
-    let address = (proposals.iter().copied().filter(|address| pool.contains(*address)))
-        .chain(pool.candidates(family, &seed))
-        .find(|address| claims.on(*address).all(gives_way) && fits(address))?;
-    // Whoever else has proposed may have been granted it since the list was made.
-    let is_agreed = claims.on(address).all(is_partners)
-        && proposals.iter().all(|proposed| *proposed == address)
-        && (key.is_none() || write.ledger().tries() >= TRIES_FOR_PARTNERS);
-    Some((address, is_agreed))
+    let seed = key(write).cloned().unwrap_or_else(|| write.service.identity.to_string());
+    let address = (proposals.iter().copied().filter(|it| write.settings.pools.contains(*it)))
+        .chain(pools.iter().flat_map(|pool| pool.candidates(family, &seed)))
+        .find(|address| is_free(*address, claims) && fits(address))?;
+    let is_restored = |other: &Service| !Assignment::addresses(other.ledger.copy_of()).is_empty();
+    let is_a_restore =
+        write.copy_of().is_some() || write.neighbours.others(write.service).any(is_restored);
+    let tries = if is_a_restore {
+        TRIES_IN_A_RESTORE
+    } else {
+        key(write).map_or(0, |_| TRIES_FOR_PARTNERS)
+    };
+    let is_agreed = is_uncontested(address, claims) && proposals.iter().all(|it| *it == address);
+    Some((vec![address], is_agreed && write.ledger().tries() >= tries))
+}
+
+/// Of two that propose one address, the one that ranks first stays, or both would move for ever.
+fn is_free(address: IpAddr, claims: &Claims<'_>) -> bool {
+    claims
+        .on(address)
+        .all(|it| is_partners(it, claims) || it.right == Right::Sought && claims.outranks(it))
+}
+
+/// Whoever else has proposed it may have been granted it since the list was made.
+fn is_uncontested(address: IpAddr, claims: &Claims<'_>) -> bool {
+    claims.on(address).all(|claim| is_partners(claim, claims))
+}
+
+fn is_partners(claim: &Claim<'_>, claims: &Claims<'_>) -> bool {
+    let Claim { service, address, .. } = claim;
+    key(claims.write).is_some_and(|key| service.foreign.sharing_key.as_ref() == Some(key))
+        && service.is_ours()
+        && claim.right != Right::External
+        && !service.only_advertises(*address)
+}
+
+fn key<'a>(write: &Write<'a>) -> Option<&'a String> {
+    write.service.foreign.sharing_key.as_ref()
 }
 
 /// Those in its own namespace come first.
 fn partners<'a>(write: &Write<'a>) -> Vec<&'a Service> {
-    let Service { identity, foreign, .. } = write.service;
-    let Some(key) = &foreign.sharing_key else { return Vec::new() };
+    let (Some(key), identity) = (key(write), &write.service.identity) else { return Vec::new() };
     let others = write.neighbours.others(write.service);
     let mut all = Vec::from_iter(others.filter(|it| it.foreign.sharing_key.as_ref() == Some(key)));
     all.sort_by_key(|other| (other.identity.namespace != identity.namespace, other.identity.key()));

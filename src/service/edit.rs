@@ -63,7 +63,13 @@ fn harm(obstacle: &Obstacle, before: &State, end: &State) -> String {
     let mut lost = before.grant().own.clone();
     lost.retain(|address| !answers(end).addresses().contains(address));
     let remedy = match obstacle {
-        Obstacle::Taken(_) => ": choose another port or another address",
+        Obstacle::Taken(clash) if before.grant().own.iter().all(|it| *it == clash.address) => {
+            ": choose another port or another address"
+        }
+        Obstacle::Taken(_) => {
+            ": choose another port or another address. To swap two Services' addresses, first pin \
+             one of them to a third that is free"
+        }
         _ => "",
     };
     match &lost[..] {
@@ -77,11 +83,13 @@ fn harm(obstacle: &Obstacle, before: &State, end: &State) -> String {
 
 /// kube-proxy serves these at once, so not even a new Service can wait for one.
 fn external_ips(claims: &Claims<'_>) -> Vec<String> {
-    let Write { service, settings, neighbours, .. } = claims.write;
+    let Write { service, settings, neighbours, context, .. } = claims.write;
     let granted = service.external_ips.iter().filter(|it| settings.grants_address(**it));
     let is_own = |it: &Claim<'_>| it.is_granted() && !neighbours.is_everywhere(it.service);
     let clashes = granted.filter_map(|address| claims.clash(*address, is_own));
-    clashes.map(|clash| format!("{clash}: take it out of spec.externalIPs")).collect()
+    let forbidden = service.external_ips.iter().filter_map(|it| context.check_namespace(*it).err());
+    let harms = forbidden.chain(clashes.map(|clash| clash.to_string()));
+    harms.map(|harm| format!("{harm}: take it out of spec.externalIPs")).collect()
 }
 
 /// A pod on every address of its node has that port to itself, so the later pod never starts.

@@ -20,7 +20,9 @@ use crate::settings::Settings;
 const INGRESS: Path = &["status", "loadBalancer", "ingress"];
 const TRAFFIC_POLICY_LABEL: &str = "svclb-policy/external-traffic-policy";
 const PROXY_REASON_LABEL: &str = "svclb-policy/proxy-reason";
-const OURS: [&str; 4] = [DATA_PLANE_LABEL, TRAFFIC_POLICY_LABEL, STATUS_LABEL, PROXY_REASON_LABEL];
+const PROBLEM_LABEL: &str = "svclb-policy/problem";
+const OURS: [&str; 5] =
+    [DATA_PLANE_LABEL, TRAFFIC_POLICY_LABEL, STATUS_LABEL, PROXY_REASON_LABEL, PROBLEM_LABEL];
 
 pub fn has_labels(object: &Value) -> bool {
     OURS.iter().any(|key| object.at(LABELS).has(key))
@@ -71,6 +73,7 @@ fn set_labels(object: &mut Value, service: &Service, outcome: &Outcome, settings
         labels.put(TRAFFIC_POLICY_LABEL, Some(service.external_traffic_policy.as_str().into()));
         labels.put(STATUS_LABEL, status.map(|kind| kind.as_str().into()));
         labels.put(PROXY_REASON_LABEL, choice.proxy_reason.map(|reason| reason.as_str().into()));
+        labels.put(PROBLEM_LABEL, choice.problem().map(Value::from));
         for (key, value) in &settings.service_labels {
             labels.put(key, Some(value.as_str().into()));
         }

@@ -9,7 +9,8 @@ use crate::model::net::{Port, Protocol};
 pub enum Obstacle {
     Taken(Clash),
     Mistake(String),
-    FullPool,
+    /// With its name.
+    FullPool(String),
     NoPool,
     NoList,
     StuckList,
@@ -20,10 +21,10 @@ impl Display for Obstacle {
         f.write_str(match self {
             Self::Taken(clash) => return clash.fmt(f),
             Self::Mistake(mistake) => mistake,
-            Self::FullPool => "addressPool is full",
+            Self::FullPool(pool) => return write!(f, "{pool} is full"),
             Self::NoPool => {
-                "it names no address, and addressPool has none of its family: to open it on every \
-                 address of the nodes, set svclb-policy/addresses to nodes"
+                "it names no address, and no pool hands it one of its family: pin one, name a pool, \
+                 or to open it on every address of the nodes, set svclb-policy/addresses to nodes"
             }
             Self::NoList => "the other Services cannot be looked up",
             Self::StuckList => "policy-server does not show its claim as the only one yet",

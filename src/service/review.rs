@@ -32,7 +32,7 @@ pub fn review(write: &Write<'_>) -> Result<Outcome, String> {
     let (listing, status_kind, needs_k3s) = match write.writer {
         Writer::Owner => {
             edit::judge(&claims, &step)?;
-            warnings.extend(warnings::for_the_owner(write, &step.end));
+            warnings.extend(warnings::for_the_owner(&claims, &step.end));
             // Without its finalizer, k3s would miss a deletion, and leave pods that hold the address.
             let drops_the_finalizer =
                 !write.service.has_finalizer && write.stored.is_some_and(|it| it.has_finalizer);
@@ -63,7 +63,7 @@ fn ledger(write: &Write<'_>, step: &Step, needs_k3s: bool) -> Ledger {
     ledger.proposal = call_back::proposal(write, step, needs_k3s);
     // A Service on the nodes has no ledger, unless it could otherwise be read as in another state.
     if matches!(step.state, State::OnTheNodes(_)) {
-        let (pool, was) = (&write.settings.address_pool, write.ledger());
+        let (pool, was) = (&write.settings.pools, write.ledger());
         let looks_new = ledger.proposal.is_some() && !pool.is_empty();
         if Own::annotation(&write.service.annotations).is_none()
             && (looks_new || was.assignment == Some(Assignment::Nodes))

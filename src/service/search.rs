@@ -17,17 +17,19 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use rstest::rstest;
-use serde_json::json;
 
-use self::owner::{A, Lan, Spec, TYPO};
+use self::owner::{A, Grant, Lan, Spec, TYPO};
 use self::policy::{Fault, NAMES, Object, Policy};
 use self::promises::{Check, Judge};
 use self::world::{Event, Sight, World};
 use crate::settings::Settings;
 
-const POOL: Lan = Lan { a: A, b: "192.0.2.241", both: "192.0.2.240,192.0.2.241", is_pooled: true };
+const POOL: Lan =
+    Lan { a: A, b: "192.0.2.241", both: "192.0.2.240,192.0.2.241", grant: Grant::AddressPool };
 const DUAL_STACK: Lan = Lan { b: "2001:db8:5::1", both: "192.0.2.240,2001:db8:5::1", ..POOL };
-const NO_POOL: Lan = Lan { is_pooled: false, ..POOL };
+const NO_POOL: Lan = Lan { grant: Grant::AddressCidrs, ..POOL };
+const ON_REQUEST: Lan = Lan { grant: Grant::OnRequest, ..POOL };
+const FOR_THE_TEAM: Lan = Lan { grant: Grant::ForTheTeam, ..POOL };
 
 #[derive(Clone, Copy)]
 struct Bound {
@@ -41,6 +43,10 @@ struct Bound {
 fn starts(lan: &Lan) -> Vec<Vec<Spec>> {
     let (web, other) = (Spec::on(&[80]), Spec::on(&[81]));
     let dual = Spec { is_dual_stack: lan.b.contains(':'), ..web };
+    if lan.has_two_pools() {
+        let of_the_team = Spec { is_of_the_team: true, ..other.pinned(lan.b).sharing() };
+        return vec![vec![web], vec![web.sharing(), of_the_team]];
+    }
     vec![
         vec![dual],
         vec![Spec { addresses: Some("nodes"), advertise: Some(lan.a), ..web }],
@@ -65,11 +71,9 @@ struct Search {
 impl Search {
     /// Gives the number of states, or the first broken promise and the way to it.
     fn run(lan: Lan, data_plane: &str, bound: Bound, fault: Fault) -> Result<usize, String> {
-        let grant = match lan.is_pooled {
-            true => json!({"dataPlane": data_plane, "addressPool": [lan.a, lan.b]}),
-            false => json!({"dataPlane": data_plane, "addressCidrs": ["192.0.2.240/31"]}),
-        };
-        let policy = Policy::new(Settings::parse(&grant.to_string()).unwrap(), fault);
+        let mut settings = lan.settings();
+        settings["dataPlane"] = data_plane.into();
+        let policy = Policy::new(Settings::parse(&settings.to_string()).unwrap(), fault);
         let mut search =
             Self { lan, lag: bound.lag, policy, seen: HashMap::new(), path: Vec::new() };
         for specs in starts(&search.lan) {
@@ -150,6 +154,8 @@ fn bound() -> Bound {
 #[case::a_pool_with_pods(POOL, "proxy")]
 #[case::a_pool_without(POOL, "direct")]
 #[case::two_families(DUAL_STACK, "proxy")]
+#[case::a_pool_on_request(ON_REQUEST, "direct")]
+#[case::a_pool_for_a_namespace(FOR_THE_TEAM, "direct")]
 #[case::no_pool(NO_POOL, "proxy")]
 fn every_interleaving_keeps_the_promises(#[case] lan: Lan, #[case] data_plane: &str) {
     match Search::run(lan, data_plane, bound(), |_| {}) {
@@ -158,7 +164,7 @@ fn every_interleaving_keeps_the_promises(#[case] lan: Lan, #[case] data_plane: &
     }
 }
 
-/// Each has the policy do what release 0.4 did.
+/// Each has the policy do what release 0.4 did, which had no rules for a pool.
 #[rstest]
 #[case::a_cluster_ips_annotations_claim(POOL, "waits in vain", |it: &mut Object| {
     it.spec.is_cluster_ip &= it.ledger[0].is_none()
@@ -182,6 +188,7 @@ fn every_interleaving_keeps_the_promises(#[case] lan: Lan, #[case] data_plane: &
         it.ledger[..2].clone_from_slice(&[Some("pending".into()), None])
     }
 })]
+#[case::a_pools_namespaces_are_not_heeded(FOR_THE_TEAM, "invariant 14", |it: &mut Object| it.spec.is_of_the_team = true)]
 fn it_finds_a_fault_that_is_put_back(#[case] lan: Lan, #[case] words: &str, #[case] fault: Fault) {
     let broken = Search::run(lan, "proxy", SMALL, fault).unwrap_err();
     assert!(broken.lines().next().unwrap().contains(words), "{broken}");

@@ -6,6 +6,7 @@ use super::wish::{Place, wish};
 use crate::annotations::Context;
 use crate::model::ledger::{Assignment, Held, Ledger};
 use crate::model::listening::Listening;
+use crate::model::net::Family;
 use crate::model::ports::Ports;
 use crate::model::service::{Service, advertised};
 use crate::settings::Settings;
@@ -13,7 +14,7 @@ use crate::settings::Settings;
 /// [The parent module](super) has the diagram.
 #[derive(Clone, PartialEq)]
 pub enum State {
-    /// k3s has yet to take it, and the pool has addresses of its family.
+    /// k3s has yet to take it, and some pool has addresses of its family.
     New,
     /// It answers on every address of the nodes, as it does without the policy.
     OnTheNodes(Grant),
@@ -80,7 +81,18 @@ pub fn read(service: &Service, settings: &Settings) -> State {
         Some(Assignment::Pinned) if own.is_empty() => State::Waiting(Grant::default()),
         Some(Assignment::Pinned) => State::Pinned(grant(own)),
         _ if !own.is_empty() && is_named => State::Pinned(grant(own)),
-        _ if !own.is_empty() && service.ledger.held.is_none() => State::Pooled(grant(own)),
+        _ if !own.is_empty() && service.ledger.held.is_none() => {
+            // Another load balancer gave it these. Of a pool that is on request, it must ask for them.
+            let is_its = |it: &IpAddr| {
+                settings
+                    .pools
+                    .of(*it)
+                    .is_some_and(|pool| pool.auto_assign || context.pool == Some(&pool.name))
+            };
+            let own = Vec::from_iter(own.into_iter().filter(|it| is_its(it) || named.contains(it)));
+            let state = if own.is_empty() { State::Waiting } else { State::Pooled };
+            state(Grant { own, advertised: Vec::new(), ports })
+        }
         None if is_untouched && wish.place != Place::Nodes => State::at_first(&context),
         None | Some(Assignment::Nodes) => State::OnTheNodes(grant(Vec::new())),
     }
@@ -92,7 +104,7 @@ pub fn read(service: &Service, settings: &Settings) -> State {
 fn adopted(service: &Service, named: &[IpAddr], settings: &Settings) -> Held {
     let advertised = advertised(&service.annotations);
     let is_listed = |it: &IpAddr| service.status.addresses.contains(it) && !advertised.contains(it);
-    let is_pooled = |address: &IpAddr| settings.address_pool.contains(*address);
+    let is_pooled = |address: &IpAddr| settings.pools.contains(*address);
     let addresses: Vec<IpAddr> = match (service.ledger.assigned(), named) {
         _ if service.ledger.is_pending() => return Held::default(),
         ([], []) => {
@@ -110,11 +122,9 @@ fn adopted(service: &Service, named: &[IpAddr], settings: &Settings) -> Held {
 impl State {
     /// Of a Service that has only now become ServiceLB's.
     pub fn at_first(context: &Context<'_>) -> Self {
-        if context.pooled_families().is_empty() {
-            Self::OnTheNodes(Grant::default())
-        } else {
-            Self::New
-        }
+        let is_pooled = |family| context.may_have(family) && context.settings.pools.has(family);
+        let is_for_a_pool = context.pool.is_some() || Family::ALL.into_iter().any(is_pooled);
+        if is_for_a_pool { Self::New } else { Self::OnTheNodes(Grant::default()) }
     }
 
     pub fn grant(&self) -> &Grant {

@@ -34,7 +34,7 @@ pub fn goal(state: &State, wish: &Wish) -> Goal {
         (Place::Nodes, _) => Goal::OnTheNodes,
         (Place::Pool, _) => Goal::Pooled,
         (Place::Named(_), _) => Goal::Pinned,
-        (_, State::OnTheNodes(_)) => Goal::OnTheNodes,
+        (_, State::OnTheNodes(_)) if !wish.must_be_in_the_pool => Goal::OnTheNodes,
         (Place::Unsaid, _) => Goal::Pooled,
         (Place::Suggested(_), State::Pooled(_) | State::Waiting(_)) if would_move => Goal::Pooled,
         (Place::Suggested(_) | Place::Mispinned, _) => Goal::Pinned,
@@ -47,7 +47,7 @@ pub fn step(state: &State, wish: &Wish, claims: &Claims<'_>) -> Step {
     let (wanted, is_settled) = match goal {
         Goal::OnTheNodes => (Vec::new(), true),
         Goal::Pinned => (wish.named().to_vec(), true),
-        Goal::Pooled => draw(state, claims),
+        Goal::Pooled => draw(state, wish, claims),
     };
     let taken = |address: &IpAddr| claims.taken(*address).map(Obstacle::Taken);
     let mut obstacles = Vec::from_iter(shortfall(goal, wish, had, &wanted, claims));
@@ -94,15 +94,20 @@ fn shortfall(
     wanted: &[IpAddr],
     claims: &Claims<'_>,
 ) -> Option<Obstacle> {
-    match goal {
-        Goal::Pinned if wanted.is_empty() || wish.leaves_out(had) => {
+    let context = &claims.write.context;
+    let would_lose = had.iter().any(|it| context.allows(*it) && !wanted.contains(it));
+    match (goal, context.pool.map(|name| context.pool_named(name))) {
+        (Goal::Pinned, _) if wanted.is_empty() || wish.leaves_out(had) => {
             wish.mistake.clone().map(Obstacle::Mistake)
         }
-        Goal::OnTheNodes | Goal::Pinned => None,
-        Goal::Pooled if !wanted.is_empty() => None,
-        Goal::Pooled if claims.write.context.pooled_families().is_empty() => Some(Obstacle::NoPool),
-        Goal::Pooled if claims.write.cannot_list() => Some(Obstacle::NoList),
-        Goal::Pooled => Some(Obstacle::FullPool),
+        (Goal::OnTheNodes | Goal::Pinned, _) => None,
+        (Goal::Pooled, _) if !wanted.is_empty() && !(would_lose && claims.write.cannot_list()) => {
+            None
+        }
+        (Goal::Pooled, Some(Err(reason))) => Some(Obstacle::Mistake(reason)),
+        (Goal::Pooled, _) if context.pools().is_empty() => Some(Obstacle::NoPool),
+        (Goal::Pooled, _) if claims.write.cannot_list() => Some(Obstacle::NoList),
+        (Goal::Pooled, _) => Some(Obstacle::FullPool(context.name_of(&context.pools()))),
     }
 }
 

@@ -1,7 +1,9 @@
 //! What a Service's owner should know about a write that is accepted.
 
 mod foreign;
+mod sharing;
 
+use super::claims::Claims;
 use super::obstacle::Obstacle;
 use super::state::State;
 use super::step::Step;
@@ -23,7 +25,7 @@ const FORGERY: &str = "ignored: only the policy writes svclb-policy/assigned. To
 pub fn of_obstacles(write: &Write<'_>, step: &Step) -> Vec<String> {
     if let Some(reason) = call_back::reason_to_wait(write, step) {
         let what = match reason {
-            Obstacle::Taken(_) | Obstacle::FullPool => " for a free address",
+            Obstacle::Taken(_) | Obstacle::FullPool(_) => " for a free address",
             _ => "",
         };
         let then = "and k3s tries again by itself";
@@ -39,16 +41,20 @@ pub fn of_obstacles(write: &Write<'_>, step: &Step) -> Vec<String> {
 }
 
 /// About the state in which the write will end.
-pub fn for_the_owner(write: &Write<'_>, end: &State) -> Vec<String> {
+pub fn for_the_owner(claims: &Claims<'_>, end: &State) -> Vec<String> {
+    let write = claims.write;
     let (choice, problems) = write.choose(end);
     let mut warnings = Vec::from_iter(problems.iter().map(Problem::ignored));
     let given = write.service.ledger.assigned();
-    warnings
-        .extend((!given.is_empty() && given != write.ledger().assigned()).then(|| FORGERY.into()));
+    warnings.extend(
+        (!given.is_empty() && given != end.grant().own && given != write.ledger().assigned())
+            .then(|| FORGERY.into()),
+    );
     warnings.extend(lacking_family(write, end));
     if choice.listening != Listening::Everywhere {
         warnings.extend(edit::obstacles_to_its_pods(write, &choice).into_iter().take(1));
     }
+    warnings.extend(sharing::of(claims, end));
     warnings.extend(shadowing(write, &choice));
     warnings.extend(foreign::of(write, end));
     warnings.extend(side_effects(write.service, &choice));
@@ -60,16 +66,19 @@ fn lacking_family(write: &Write<'_>, end: &State) -> Option<String> {
     let State::Pooled(grant) = end else { return None };
     let lacks = |family: &&Family| grant.own.iter().all(|it| Family::of(*it) != **family);
     let family = *write.context.families.iter().find(lacks)?;
-    let name = family.name();
-    match write.settings.address_pool.has(family) {
-        true => Some(format!(
-            "addressPool has no free {name} address. Once it has one, the Service takes that at its \
-             next write, or at the next svclb install"
+    let (name, mut pools) = (family.name(), write.context.pools());
+    let all = write.context.name_of(&pools);
+    pools.retain(|pool| pool.has(family));
+    match pools.is_empty() {
+        false => Some(format!(
+            "{} has no free {name} address. Once there is one, the Service takes that at its next \
+             write, or at the next svclb install",
+            write.context.name_of(&pools)
         )),
-        false => write.service.must_be_dual_stack().then(|| {
+        true => write.service.must_be_dual_stack().then(|| {
             format!(
-                "ipFamilyPolicy is RequireDualStack, and addressPool has no {name} range: the \
-                 Service is served in the other family alone"
+                "ipFamilyPolicy is RequireDualStack, and {all} has no {name} range: the Service is \
+                 served in the other family alone"
             )
         }),
     }

@@ -13,6 +13,8 @@ use crate::model::service::Service;
 
 pub struct Wish {
     pub place: Place,
+    /// Whether it has `svclb-policy/pool`. MetalLB's annotation chooses a pool too, but moves nothing.
+    pub must_be_in_the_pool: bool,
     /// Why a part of what it names cannot be had. Such a wish gives no address up.
     pub mistake: Option<String>,
     /// The addresses in `advertise` that it may have.
@@ -35,14 +37,23 @@ pub enum Place {
 }
 
 pub fn wish(service: &Service, context: &Context<'_>) -> Wish {
-    let (place, mistake) = match Own::annotation(&service.annotations) {
+    let (mut place, mut mistake) = match Own::annotation(&service.annotations) {
         Some(value) => annotated(value, context),
         None => pinned(&service.foreign.pins, context),
     };
+    let pool = context.pool.filter(|_| service.annotations.contains_key("pool"));
+    if let (Place::Named(named) | Place::Suggested(named), Some(name)) = (&mut place, pool) {
+        let is_elsewhere =
+            |it: &mut IpAddr| context.settings.pools.of(*it).is_none_or(|it| it.name != name);
+        let stray = Vec::from_iter(named.extract_if(.., is_elsewhere));
+        let objection =
+            |it| format!("{PREFIX}pool is {}, and {it} is not in that pool", Quoted(name));
+        mistake = mistake.or(stray.first().map(objection));
+    }
     let choose = || Choice::resolve(&service.annotations, context, Listening::Everywhere).0;
     let advertise = service.annotations.contains_key("advertise").then(|| choose().advertise);
     let advertised = advertise.iter().flatten().filter_map(Ingress::address).collect();
-    Wish { place, mistake, advertised }
+    Wish { place, must_be_in_the_pool: pool.is_some(), mistake, advertised }
 }
 
 impl Wish {
@@ -69,7 +80,7 @@ fn annotated(value: &str, context: &Context<'_>) -> (Place, Option<String>) {
 
 /// The first pin with a valid part counts. What it lacks of those before it is a mistake too.
 fn pinned(pins: &[Pin], context: &Context<'_>) -> (Place, Option<String>) {
-    let pool = &context.settings.address_pool;
+    let pool = &context.settings.pools;
     let valid_part = |pin: &Pin| {
         let is_its_to_name =
             |it: &IpAddr| pin.kind == PinKind::LoadBalancerIp || pool.contains(*it);
@@ -110,8 +121,8 @@ pub fn unused_entry<'a>(
     let reason = match entry.parse().map(|it| (it, addresses::check(it, context))) {
         Err(_) => format!("found {}, expected an IP address", Quoted(entry)),
         Ok((_, Err(reason))) => reason,
-        Ok((address, _)) if !context.settings.address_pool.contains(address) => {
-            format!("{address} is outside the policy's addressPool")
+        Ok((address, _)) if !context.settings.pools.contains(address) => {
+            format!("{address} is outside the policy's {}", context.the_pools())
         }
         Ok(_) => "another pin goes before this one, or this one has too many addresses".into(),
     };

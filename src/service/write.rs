@@ -3,7 +3,7 @@
 use super::neighbours::Neighbours;
 use super::state::{State, answers, read};
 use crate::annotations::{Choice, Context, Problem};
-use crate::model::ledger::Ledger;
+use crate::model::ledger::{Assignment, Ledger};
 use crate::model::names::Distribution;
 use crate::model::service::Service;
 use crate::settings::Settings;
@@ -73,6 +73,16 @@ impl<'a> Write<'a> {
     pub fn ledger(&self) -> &'a Ledger {
         static EMPTY: Ledger = Ledger { assignment: None, held: None, proposal: None };
         self.stored.map_or(&EMPTY, |stored| &stored.ledger)
+    }
+
+    /// What `assigned` said in the manifest of a Service that is being made from a copy. Both policies
+    /// may review a creation, and the second finds this in the proposal of the first.
+    pub fn copy_of(&self) -> Option<&'a Assignment> {
+        let Ledger { assignment, proposal, .. } = &self.service.ledger;
+        let is_as_written =
+            self.stored.is_none() && (proposal.is_none() || !self.service.ledger.is_pending());
+        let ledger = &self.stored.unwrap_or(self.service).ledger;
+        if is_as_written { assignment.as_ref() } else { ledger.copy_of() }
     }
 
     /// What the annotations ask for, once the Service is in this state.

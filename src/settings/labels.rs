@@ -18,9 +18,20 @@ const OWNED_PREFIXES: [&str; 4] = [
 pub const POD_KEYS: &[&str] = &["app", "controller-revision-hash", "pod-template-generation"];
 
 pub fn parse(field: &Field<'_>, owned_keys: &[&str]) -> Result<Labels, Error> {
+    read(field, |key| {
+        owned_keys.contains(&key) || OWNED_PREFIXES.iter().any(|it| key.starts_with(it))
+    })
+}
+
+/// Labels that are only looked for, and so may be anybody's.
+pub fn selector(field: &Field<'_>) -> Result<Labels, Error> {
+    read(field, |_| false)
+}
+
+fn read(field: &Field<'_>, is_owned: impl Fn(&str) -> bool) -> Result<Labels, Error> {
     let mut labels = Labels::new();
     field.entries(&mut |key, field| {
-        if owned_keys.contains(&key) || OWNED_PREFIXES.iter().any(|prefix| key.starts_with(prefix)) {
+        if is_owned(key) {
             return Err(field.invalid(
                 "that label belongs to Kubernetes, ServiceLB or the policy: choose another key"
             ));

@@ -4,7 +4,9 @@ mod changes;
 mod direct;
 mod edits;
 mod histories;
+mod named;
 mod ranges;
+mod restores;
 mod transitions;
 mod upgrades;
 

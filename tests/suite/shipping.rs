@@ -67,7 +67,10 @@ fn the_questions_are_the_settings_with_their_defaults() {
     for question in yaml("questions-ui.yml")["questions"].as_array().unwrap() {
         let variable = question["variable"].as_str().unwrap();
         let setting = |value: &Value| {
-            variable.rsplit('.').fold(value.clone(), |inner, key| json!({key: inner}))
+            let setting =
+                variable.rsplit('.').fold(value.clone(), |inner, key| json!({key: inner}));
+            // The form sends each field of a pool along with the others.
+            merged(json!({"pools": {"reserved": {"addresses": []}}}), setting)
         };
         keys.insert(variable.split('.').next().unwrap().to_owned());
         question["options"]

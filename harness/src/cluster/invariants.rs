@@ -4,6 +4,7 @@
 mod addresses;
 mod choices;
 mod claims;
+mod pools;
 mod status;
 mod template;
 
@@ -20,7 +21,7 @@ use crate::objects::Key;
 /// A broken invariant.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Violation {
-    /// Its number, from 1 to 12.
+    /// Its number, from 1 to 14.
     pub invariant: u8,
     /// The Service concerned.
     pub service: Key,
@@ -62,6 +63,7 @@ impl Cluster {
             self.check_ip_mode(&key);
             self.check_tls(&key, request, patched);
             self.check_claims(&key, request, patched);
+            self.check_pools(&key, request, patched);
         } else {
             self.check_ip_mode(&key);
             self.check_listening(&key, request, patched);

@@ -73,7 +73,7 @@ pub struct Needs<'a> {
 
 impl<'a> Needs<'a> {
     pub fn new(hosts: &'a Hosts, snapshot: &Snapshot, plan: &Plan, policy: &Policy) -> Self {
-        let pool = Range::all(&policy.settings()["addressPool"]);
+        let pool = Range::pool(policy.settings());
         let mut needs = Self {
             hosts,
             pool: pool.into_iter().filter_map(Block::new).collect(),

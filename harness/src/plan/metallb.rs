@@ -1,12 +1,9 @@
 //! The settings that match MetalLB's pools, and the steps of the move.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
-
-use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
+use serde_json::json;
 
 use super::worlds::Worlds;
-use crate::objects::{MetalLbPool, Range};
+use crate::objects::{MetalLbPool, Pool, Range};
 use crate::text::{Page, Tone, some_of};
 
 /// `docs/metallb.md` has the reasons for this order.
@@ -30,52 +27,64 @@ pub fn advise(worlds: &Worlds<'_>, page: &mut Page) {
     if !unread.is_empty() {
         say(&format!("No address of the pool {} could be read: add its own.", some_of(unread, 8)));
     }
-    let settings = settings(worlds, pools);
-    let is_set = |(key, entries): &(&str, Vec<String>)| {
-        let set = Range::all(&worlds.policy.settings()[key]);
-        let mut wanted = entries.iter().filter_map(|entry| Range::parse(entry));
-        let has = |address: IpAddr| set.iter().any(|range| range.overlaps(address));
-        wanted.all(|wanted| <[IpAddr; 2]>::from(wanted.ends()).into_iter().all(has))
-    };
-    if !settings.iter().all(is_set) {
+    let selecting = Vec::from_iter(pools.iter().filter(|it| it.has_selectors).map(|it| &it.name));
+    if !selecting.is_empty() {
+        say(&format!(
+            "The pool {} chooses its Services by labels, which the policy cannot do. It is given only \
+             on request: name it on those Services, or list their namespaces.",
+            some_of(selecting, 8)
+        ));
+    }
+    let pools = Vec::from_iter(pools.iter().filter(|pool| !pool.addresses.is_empty()));
+    let set = Pool::all(worlds.policy.settings());
+    if !pools.iter().all(|pool| is_set(pool, &set)) {
         say(
             "These settings match its pools. Save them as settings.yaml, and plan again with --settings.",
         );
-        say("  dataPlane: direct");
-        for (key, entries) in settings.iter().filter(|(_, entries)| !entries.is_empty()) {
-            say(&format!("  {key}: {}", serde_json::json!(entries).to_string().replace(',', ", ")));
-        }
+        settings(&pools).iter().for_each(|line| say(&format!("  {line}")));
     }
     say("When no Service loses traffic, take these steps. docs/metallb.md explains each.");
     (1..).zip(STEPS).for_each(|(number, step)| say(&format!("{number}. {step}")));
 }
 
-/// A pool without `autoAssign` is only granted. Its addresses that are in use join `addressPool`
-/// all the same, because only there does a Service keep its address without a pin.
-fn settings(worlds: &Worlds<'_>, pools: &[MetalLbPool]) -> [(&'static str, Vec<String>); 2] {
-    let (automatic, manual): (Vec<_>, Vec<_>) = pools.iter().partition(|pool| pool.auto_assign);
-    let services = worlds.before.store().services.values();
-    let in_use: BTreeSet<IpAddr> = (services.flat_map(|service| service.listed()))
-        .filter_map(|text| text.parse().ok())
-        .filter(|address| manual.iter().any(|pool| pool.contains(*address)))
-        .collect();
-    let pool = automatic.iter().flat_map(|pool| pool.addresses.clone());
-    let granted = manual.iter().flat_map(|pool| &pool.addresses).flat_map(|entry| cidrs(entry));
-    [
-        ("addressPool", pool.chain(in_use.iter().map(IpAddr::to_string)).collect()),
-        ("addressCidrs", granted.map(|cidr| cidr.to_string()).collect()),
-    ]
+/// Labels that are left out must not open a pool to everybody.
+fn is_automatic(pool: &MetalLbPool) -> bool {
+    pool.auto_assign && !pool.has_selectors
 }
 
-fn cidrs(entry: &str) -> Vec<IpNet> {
-    let (first, last) = entry.split_once('-').unwrap_or((entry, entry));
-    match (first.parse(), last.parse()) {
-        (Ok(IpAddr::V4(first)), Ok(IpAddr::V4(last))) => {
-            Ipv4Subnets::new(first, last, 0).map(IpNet::from).collect()
+/// Whether the settings have its addresses, and give them to no more Services than it does.
+fn is_set(wanted: &MetalLbPool, set: &[Pool]) -> bool {
+    let is_as_strict = |pool: &&Pool| {
+        (is_automatic(wanted)
+            || !pool.auto_assign
+            || wanted.has_selectors && !pool.namespaces.is_empty())
+            && (wanted.namespaces.is_empty() || wanted.has_selectors || !pool.namespaces.is_empty())
+    };
+    let ranges = wanted.addresses.iter().filter_map(|entry| Range::parse(entry));
+    let mut ends = ranges.flat_map(|range| <[_; 2]>::from(range.ends()));
+    ends.all(|address| set.iter().filter(is_as_strict).any(|pool| pool.has(address)))
+}
+
+/// As lines of YAML. The pools keep their names, since Services may name them.
+fn settings(pools: &[&MetalLbPool]) -> Vec<String> {
+    let list = |entries: &[String]| json!(entries).to_string().replace(',', ", ");
+    let mut lines = vec!["dataPlane: direct".to_owned()];
+    match pools {
+        [only] if is_automatic(only) && only.namespaces.is_empty() => {
+            lines.push(format!("addressPool: {}", list(&only.addresses)));
         }
-        (Ok(IpAddr::V6(first)), Ok(IpAddr::V6(last))) => {
-            Ipv6Subnets::new(first, last, 0).map(IpNet::from).collect()
+        _ => {
+            lines.push("pools:".into());
+            for pool in pools {
+                lines.push(format!("  {}:", json!(pool.name)));
+                lines.push(format!("    addresses: {}", list(&pool.addresses)));
+                lines.extend((!is_automatic(pool)).then(|| "    autoAssign: false".into()));
+                let is_limited = !pool.namespaces.is_empty() && !pool.has_selectors;
+                lines.extend(
+                    is_limited.then(|| format!("    namespaces: {}", list(&pool.namespaces))),
+                );
+            }
         }
-        _ => Vec::from_iter(entry.parse()),
     }
+    lines
 }

@@ -1,10 +1,10 @@
-//! Whether `addressPool` keeps clear of the addresses that the cluster itself uses.
+//! Whether the pools keep clear of the addresses that the cluster itself uses.
 
 use std::net::IpAddr;
 
 use crate::cluster::Store;
 use crate::host::Policy;
-use crate::objects::{Node, Range};
+use crate::objects::{Node, Pool, Range};
 
 /// k3s's flags for the pods' and the Services' ranges, and their defaults.
 const CLUSTER_RANGES: [(&str, &str); 2] =
@@ -12,8 +12,8 @@ const CLUSTER_RANGES: [(&str, &str); 2] =
 
 /// The first overlap, in words. kube-proxy would take that traffic for a Service of the pool.
 pub fn overlap(store: &Store, policy: &Policy) -> Option<String> {
-    let pool = Range::all(&policy.settings()["addressPool"]);
-    if pool.is_empty() {
+    let pools = Pool::all(policy.settings());
+    if pools.is_empty() {
         return None;
     }
     let mut used: Vec<(Range, String)> = store.nodes.iter().flat_map(of_node).collect();
@@ -26,9 +26,13 @@ pub fn overlap(store: &Store, policy: &Policy) -> Option<String> {
         let named = |it: IpAddr| (it.into(), format!("{it}, the cluster IP of {key}"));
         used.extend(service.cluster_ips().into_iter().map(named));
     }
-    let (_, what) =
-        used.into_iter().find(|(range, _)| pool.iter().any(|own| own.overlaps(*range)))?;
-    Some(format!("addressPool overlaps {what}"))
+    used.into_iter().find_map(|(range, what)| {
+        let pool = pools.iter().find(|pool| pool.ranges.iter().any(|own| own.overlaps(range)))?;
+        Some(match Pool::are_named(policy.settings()) {
+            true => format!("the pool {} overlaps {what}", pool.name),
+            false => format!("addressPool overlaps {what}"),
+        })
+    })
 }
 
 fn of_node(node: &Node) -> impl Iterator<Item = (Range, String)> {

@@ -27,8 +27,8 @@ pub fn of(
 
     if said::reason_to_wait(worlds, &service.service).is_some() {
         return vec![
-            "it takes its address by itself once that is free. Otherwise mend its pin or its \
-             ports, or widen addressPool"
+            "it takes its address by itself once it may have that. Otherwise mend its pin, its ports \
+             or its pool, or widen addressPool or pools"
                 .into(),
         ];
     }
@@ -50,7 +50,8 @@ pub fn of(
                     .into()
             }
             Cause::Addresses | Cause::Opened => {
-                "let it have its address: widen addressPool or addressCidrs".into()
+                "let it have its address: widen addressPool or addressCidrs, or the pool's namespaces. \
+                 If its pool is only on request, pin the address or name the pool".into()
             }
             Cause::Certificate if service.data_plane.as_deref() != Some("proxy") => {
                 "only a proxy can end TLS: use the proxy data plane".into()

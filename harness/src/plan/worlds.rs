@@ -36,7 +36,7 @@ impl<'a> Worlds<'a> {
         network: &'a Network,
         progress: &mut dyn FnMut(&str, usize),
     ) -> Result<Self> {
-        let pool = Range::all(&policy.settings()["addressPool"]);
+        let pool = Range::pool(policy.settings());
         let Today { cluster: before, runs, rolling } = snapshot
             .today(!pool.is_empty(), &mut |steps| progress("Modelling the cluster", steps))?;
         network.check(before.store())?;

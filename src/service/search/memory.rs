@@ -11,6 +11,8 @@ pub struct Memory {
     pub last_served: Vec<IpAddr>,
     /// The policy has let it have addresses of its own, and its owner has not asked for `nodes` since.
     pub has_left_the_nodes: bool,
+    /// The addresses that anything its owner ever wrote would let it have.
+    pub allowed: Vec<IpAddr>,
     pub asked_to_leave: bool,
     pub has_pinned: bool,
     /// Its ports or families have changed where the policy could not see all that this would do.

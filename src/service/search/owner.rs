@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1 as core;
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// Two addresses, and how the settings grant them.
 pub struct Lan {
@@ -11,8 +11,17 @@ pub struct Lan {
     pub b: &'static str,
     /// `a` and `b`, as a list.
     pub both: &'static str,
-    /// In `addressPool`, or else in `addressCidrs`.
-    pub is_pooled: bool,
+    pub grant: Grant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Grant {
+    AddressCidrs,
+    AddressPool,
+    /// `a` is in `addressPool`, and `b` in the pool `reserved`, which has `autoAssign: false`.
+    OnRequest,
+    /// The same, but `reserved` is for the namespace `team`.
+    ForTheTeam,
 }
 
 pub const A: &str = "192.0.2.240";
@@ -28,6 +37,10 @@ pub struct Spec {
     pub kube_vip: Option<&'static str>,
     pub addresses: Option<&'static str>,
     pub advertise: Option<&'static str>,
+    pub pool: Option<&'static str>,
+    /// The annotation `assigned` in the manifest that it is made from.
+    pub copy_of: Option<&'static str>,
+    pub is_of_the_team: bool,
     pub has_sharing_key: bool,
     pub is_dual_stack: bool,
     pub is_cluster_ip: bool,
@@ -66,6 +79,15 @@ impl Spec {
         let (web, other) = (Self::on(&[80]), Self::on(&[81]));
         let mut all = vec![web, web.pinned(lan.a), other.sharing(), web.pinned(lan.a).sharing()];
         all.extend(lan.has_ipv6().then_some(Self { is_dual_stack: true, ..web }));
+        if lan.has_two_pools() {
+            all.push(Self { copy_of: Some(lan.b), ..web });
+            all.extend(
+                all.clone()
+                    .into_iter()
+                    .map(|spec| Self { is_of_the_team: true, ..spec })
+                    .filter(|_| lan.grant == Grant::ForTheTeam),
+            );
+        }
         all
     }
 
@@ -85,6 +107,9 @@ impl Spec {
         all.push(Self { has_sharing_key: !self.has_sharing_key, ..self });
         all.push(Self { is_dual_stack: lan.has_ipv6() && !self.is_dual_stack, ..self });
         all.push(Self { is_cluster_ip: !self.is_cluster_ip, ..self });
+        let pools =
+            [None, Some("default"), Some("reserved")].into_iter().filter(|_| lan.has_two_pools());
+        all.extend(pools.map(|pool| Self { pool, ..self }));
         all.retain(|edited| *edited != self);
         all
     }
@@ -103,13 +128,30 @@ impl Spec {
         lists.into_iter().any(|list| addresses(list).contains(&address))
     }
 
+    /// Whether the settings, and the pool that it names, let it have an address that it writes.
+    pub fn may_pin(self, address: IpAddr, lan: &Lan) -> bool {
+        self.has_family_of(address)
+            && self.may_advertise(address, lan)
+            && self.pool.is_none_or(|pool| pool == lan.pool_of(address))
+    }
+
+    pub fn may_advertise(self, address: IpAddr, lan: &Lan) -> bool {
+        lan.grant != Grant::ForTheTeam || lan.pool_of(address) == "default" || self.is_of_the_team
+    }
+
+    pub fn may_draw(self, address: IpAddr, lan: &Lan) -> bool {
+        let is_on_request = lan.grant == Grant::OnRequest && lan.pool_of(address) == "reserved";
+        self.may_pin(address, lan) && (self.pool.is_some() || !is_on_request)
+    }
+
     pub fn meaning(self, lan: &Lan) -> Meaning {
         let valid = |list: &str| {
             let named = addresses(Some(list));
             let is_whole = named.len() == list.split(',').count();
-            (is_whole && named.iter().all(|it| self.has_family_of(*it))).then_some(named)
+            (is_whole && named.iter().all(|it| self.may_pin(*it, lan))).then_some(named)
         };
-        let of_the_pool = |pin: Option<&'static str>| pin.filter(|_| lan.is_pooled);
+        let of_the_pool =
+            |pin: Option<&'static str>| pin.filter(|_| lan.grant != Grant::AddressCidrs);
         match self.addresses.or(of_the_pool(self.metal_lb)).or(self.load_balancer_ip) {
             Some("nodes") => Meaning::Nodes,
             Some("pool") => Meaning::Pool,
@@ -120,16 +162,21 @@ impl Spec {
         }
     }
 
+    pub fn namespace(self) -> &'static str {
+        if self.is_of_the_team { "team" } else { "default" }
+    }
+
     pub fn to_manifest(self, name: &str) -> core::Service {
         let annotations = [
             ("metallb.io/loadBalancerIPs", self.metal_lb),
             ("kube-vip.io/loadbalancerIPs", self.kube_vip),
             ("svclb-policy/addresses", self.addresses),
             ("svclb-policy/advertise", self.advertise),
+            ("svclb-policy/pool", self.pool),
             ("metallb.io/allow-shared-ip", self.has_sharing_key.then_some("key")),
         ];
         let annotations = annotations.into_iter().filter_map(|(key, value)| Some((key, value?)));
-        let annotations: serde_json::Value = annotations.collect();
+        let annotations: Value = annotations.collect();
         let ports: Vec<_> = self.ports.iter().map(|port| json!({"port": port})).collect();
         let spec = json!({
             "type": if self.is_cluster_ip { "ClusterIP" } else { "LoadBalancer" },
@@ -138,7 +185,8 @@ impl Spec {
             "ipFamilyPolicy": if self.is_dual_stack { "RequireDualStack" } else { "SingleStack" },
             "ipFamilies": if self.is_dual_stack { &["IPv4", "IPv6"][..] } else { &["IPv4"] },
         });
-        let metadata = json!({"namespace": "default", "name": name, "annotations": annotations});
+        let metadata =
+            json!({"namespace": self.namespace(), "name": name, "annotations": annotations});
         serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap()
     }
 }
@@ -146,6 +194,24 @@ impl Spec {
 impl Lan {
     pub fn addresses(&self) -> Vec<IpAddr> {
         addresses(Some(self.both))
+    }
+
+    pub fn settings(&self) -> Value {
+        let reserved = match self.grant {
+            Grant::AddressCidrs => return json!({"addressCidrs": ["192.0.2.240/31"]}),
+            Grant::AddressPool => return json!({"addressPool": [self.a, self.b]}),
+            Grant::OnRequest => json!({"addresses": [self.b], "autoAssign": false}),
+            Grant::ForTheTeam => json!({"addresses": [self.b], "namespaces": ["team"]}),
+        };
+        json!({"addressPool": [self.a], "pools": {"reserved": reserved}})
+    }
+
+    pub fn has_two_pools(&self) -> bool {
+        matches!(self.grant, Grant::OnRequest | Grant::ForTheTeam)
+    }
+
+    fn pool_of(&self, address: IpAddr) -> &'static str {
+        if self.has_two_pools() && self.b.parse() == Ok(address) { "reserved" } else { "default" }
     }
 
     fn has_ipv6(&self) -> bool {

@@ -129,8 +129,7 @@ impl Policy {
     ) -> Option<Object> {
         let listed =
             |view: View| view.list.into_iter().flatten().map(|id| self.service(id).clone());
-        let pod =
-            |view: View| view.has_a_ready_pod.then(|| ready_pod(NAMES[self.get(written).slot]));
+        let pod = |view: View| view.has_a_ready_pod.then(|| ready_pod(self.service(written)));
         let (services, pods) =
             view.map(|it| (listed(it).collect(), Vec::from_iter(pod(it)))).unzip();
         let neighbours = Neighbours::given(services, pods, &self.settings);
@@ -203,10 +202,10 @@ impl Object {
     }
 }
 
-fn ready_pod(service: &str) -> ReadyPod {
+fn ready_pod(service: &Service) -> ReadyPod {
     ReadyPod {
-        namespace: "default".into(),
-        name: service.into(),
+        namespace: service.identity.namespace.clone(),
+        name: service.identity.name.clone(),
         is_idle: false,
         holds: Vec::new(),
     }

@@ -1,4 +1,4 @@
-//! Invariants 10, 12 and 13, and what must hold once all is settled.
+//! Invariants 10, 12, 13 and 14, and what must hold once all is settled.
 //!
 //! They are judged from what the owners wrote, the statuses and the DaemonSets, and never from the
 //! policy's annotations.
@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use super::memory::Memory;
-use super::owner::{Lan, Meaning, Spec, addresses};
+use super::owner::{Grant, Lan, Meaning, Spec, addresses};
 use super::policy::{NAMES, NODE, Object, Policy};
 use super::world::{Event, Sight, Slot, World};
 
@@ -91,6 +91,7 @@ impl Judge<'_> {
             if let Some(old) = old {
                 self.changes_sides_as_asked(&old, &new, &memory)?;
                 self.gains_only_what_is_free(before, &old, &new)?;
+                self.has_only_what_is_allowed(&new, &memory)?;
                 self.loses_nothing(&old, &new, &memory)?;
             }
             if is_current {
@@ -110,6 +111,14 @@ impl Judge<'_> {
         memory: &mut Memory,
     ) {
         let meaning = new.spec.meaning(self.lan);
+        let is_allowed = |address: &IpAddr| {
+            new.spec.may_draw(*address, self.lan)
+                || (new.spec.writes(*address) && new.spec.may_advertise(*address, self.lan))
+        };
+        let allowed = self.lan.addresses().into_iter();
+        memory.allowed =
+            allowed.filter(|it| memory.allowed.contains(it) || is_allowed(it)).collect();
+        memory.asked_to_leave |= new.spec.pool.is_some();
         let is_served = !memory.owed.is_empty();
         memory.has_pinned |= matches!(meaning, Meaning::Pins(_))
             || (!is_served && (new.spec.kube_vip.is_some() || meaning == Meaning::Mistake));
@@ -138,6 +147,7 @@ impl Judge<'_> {
         match spec.meaning(self.lan) {
             _ if !spec.has_family_of(address) => true,
             Meaning::Nodes => true,
+            _ if spec.pool.is_some() && !spec.may_pin(address, self.lan) => true,
             Meaning::Pins(named) => !named.contains(&address),
             Meaning::Suggests(named) => has_pinned && !named.contains(&address),
             Meaning::Nothing | Meaning::Pool | Meaning::Mistake => false,
@@ -204,6 +214,19 @@ impl Judge<'_> {
         Ok(())
     }
 
+    /// Invariant 14.
+    fn has_only_what_is_allowed(&self, new: &Seen<'_>, memory: &Memory) -> Check {
+        match self
+            .lan
+            .addresses()
+            .into_iter()
+            .find(|it| new.uses(*it) && !memory.allowed.contains(it))
+        {
+            Some(address) => Err(format!("invariant 14: {} has {address}", new.name())),
+            None => Ok(()),
+        }
+    }
+
     /// Invariant 13. Only a port that another Service has may cost it an address.
     fn loses_nothing(&self, old: &Seen<'_>, new: &Seen<'_>, memory: &Memory) -> Check {
         let has_left = |address: &&IpAddr| {
@@ -262,10 +285,10 @@ impl Judge<'_> {
                 (!others.iter().any(blocks), own.listens_on() == named)
             }
             Meaning::Nothing | Meaning::Pool
-                if self.lan.is_pooled && !own.slot.memory.took_a_risk =>
+                if self.lan.grant != Grant::AddressCidrs && !own.slot.memory.took_a_risk =>
             {
                 let is_unused = |address: &IpAddr| {
-                    own.spec.has_family_of(*address)
+                    own.spec.may_draw(*address, self.lan)
                         && others
                             .iter()
                             .all(|it| !is_kept_for(it, *address) && !it.spec.writes(*address))

@@ -135,12 +135,15 @@ impl World {
         let fresh = || Object { slot: at, uid: listed + 1, ..Object::default() };
         let old = self.slots[at].stored.map_or_else(fresh, |id| Object::clone(&policy.get(id)));
         let mut new = Object { spec, ..old.clone() };
+        if self.slots[at].stored.is_none() {
+            new.ledger[0] = spec.copy_of.map(String::from);
+        }
         new.status.retain(|_| !spec.is_cluster_ip);
         // This is what `deploy/policy.yaml` holds back in an outage.
         let must_wait = !spec.is_cluster_ip
             && match old.spec.is_cluster_ip {
                 true => old.ledger[..2] != [None, None],
-                false => old.status_label == Some("direct"),
+                false => old.status_label == Some("direct") || old.ledger != new.ledger,
             };
         match sight {
             // If k3s misses both changes of type, the status stays empty with or without the policy.

@@ -8,28 +8,46 @@ use crate::service::step::{Goal, goal};
 use crate::service::wish::{Place, unused_entry, wish};
 use crate::service::write::Write;
 
+const OTHERS: &str =
+    "it is another load balancer's, and the Service is served as if it were not there";
 const DHCP: &str = "0.0.0.0 asks for DHCP, which the policy does not do: it counts as no pin";
 
 /// Without a pool, the policy stands in for no other load balancer, and says nothing.
 pub fn of(write: &Write<'_>, end: &State) -> Vec<String> {
-    if write.settings.address_pool.is_empty() {
+    if write.settings.pools.is_empty() {
         return Vec::new();
     }
     let foreign = &write.service.foreign;
-    let mut warnings: Vec<String> = foreign.unheeded.iter().map(|key| unheeded(key)).collect();
+    let mut warnings: Vec<String> =
+        foreign.unheeded.iter().map(|key| unheeded(key, OTHERS)).collect();
+    warnings.extend(
+        foreign
+            .pool
+            .as_ref()
+            .and_then(|(key, name)| Some(unheeded(key, of_its_pool(name, write, end)?))),
+    );
     warnings.extend(foreign.asks_for_dhcp.then(|| DHCP.into()));
     warnings.extend(foreign.pins.iter().filter_map(|pin| ignored(pin, write, end)));
     warnings
 }
 
-fn unheeded(key: &str) -> String {
-    let instead = match key.ends_with("/address-pool") {
-        true => {
-            "there is one addressPool, and the address comes from any part of it. Pin one to choose"
-        }
-        false => "it is another load balancer's, and the Service is served as if it were not there",
-    };
+fn unheeded(key: &str, instead: &str) -> String {
     format!("ignored: annotation {}: {instead}", key.escape_default())
+}
+
+/// Why MetalLB's `address-pool` does not count, if it does not.
+fn of_its_pool(name: &str, write: &Write<'_>, end: &State) -> Option<&'static str> {
+    let pools = &write.settings.pools;
+    let is_there =
+        end.grant().own.iter().any(|it| pools.of(*it).is_some_and(|pool| pool.name == name));
+    match end {
+        _ if !pools.are_named => Some(
+            "there is one addressPool, and the address comes from any part of it. Pin one to choose",
+        ),
+        _ if is_there || end.is_waiting() => None,
+        State::Pinned(_) => Some("the pin goes before it"),
+        _ => Some("it moves no Service that has an address. To move it, set svclb-policy/pool"),
+    }
 }
 
 /// The part of a pin that does not count.

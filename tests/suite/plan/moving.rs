@@ -44,19 +44,48 @@ fn what_runs_today_is_the_other_load_balancer() {
     assert!(!found.contains("NET_ADMIN") && !found.contains("192.0.2.11"), "{found}");
 }
 
+fn printed_settings(report: &str) -> String {
+    let lines = report.lines().skip_while(|line| !line.contains("These settings match")).skip(1);
+    lines.map_while(|line| line.strip_prefix("    ")).collect::<Vec<_>>().join("\n")
+}
+
+#[test]
+fn a_pool_that_is_on_request_stays_apart() {
+    let command = format!("plan {CASES}/on-request-pool.yaml --settings -");
+    let merged_in = run(&command, "addressPool: [192.0.2.240/31, 203.0.113.8]");
+    let settings = printed_settings(&merged_in.out);
+    let public = &serde_saphyr::from_str::<Value>(&settings).unwrap()["pools"]["public"];
+    assert_eq!(*public, json!({"addresses": ["203.0.113.8/32"], "autoAssign": false}));
+    let apart = run(&command, &settings);
+    assert!(apart.status == 0 && !apart.out.contains("These settings match"), "{}", apart.out);
+}
+
+#[rstest]
+#[case(json!({"namespaces": ["team"]}), json!({"namespaces": ["team"]}))]
+#[case(json!({"serviceSelectors": [{"matchLabels": {"a": "b"}}]}), json!({"autoAssign": false}))]
+fn a_pool_for_some_services_is_not_opened_to_all(#[case] allocation: Value, #[case] rule: Value) {
+    let addresses = json!({"addresses": ["192.0.2.240/30"]});
+    let spec = merged(addresses.clone(), json!({"serviceAllocation": allocation}));
+    let pool = json!({"apiVersion": "metallb.io/v1beta1", "kind": "IPAddressPool", "metadata": {"name": "no"}, "spec": spec});
+    let report = run("plan -", &format!("{pool}\n---\n{}", balancer("web", json!({})))).out;
+    let settings: Value = serde_saphyr::from_str(&printed_settings(&report)).unwrap();
+    assert_eq!(settings["pools"], json!({"no": merged(addresses, rule)}));
+}
+
 #[test]
 fn the_settings_that_it_prints_for_metallbs_pools_keep_every_address() {
     let files = format!("plan {CASES}/metallb.yaml {CASES}/unpinned.yaml");
     let first = run(&files, "");
     assert_eq!(first.status, 1);
-    let lines = first.out.lines().skip_while(|line| !line.contains("These settings match")).skip(1);
-    let settings = lines.map_while(|line| line.strip_prefix("    ")).collect::<Vec<_>>().join("\n");
+    let settings = printed_settings(&first.out);
     assert_eq!(
         serde_saphyr::from_str::<Value>(&settings).unwrap(),
         json!({
             "dataPlane": "direct",
-            "addressPool": ["192.0.2.240-192.0.2.250", "2001:db8:5::/120", "192.0.2.201"],
-            "addressCidrs": ["192.0.2.200/30", "192.0.2.204/31"],
+            "pools": {
+                "home": {"addresses": ["192.0.2.240-192.0.2.250", "2001:db8:5::/120"]},
+                "reserved": {"addresses": ["192.0.2.200-192.0.2.205"], "autoAssign": false},
+            },
         })
     );
 

@@ -33,6 +33,8 @@ enum Act {
     Touch,
 }
 
+const PUBLIC: &str = "203.0.113.8";
+const TEAMS: &str = "198.51.100.40";
 const IPV6: &str = "2001:db8:5::1";
 
 fn three(data_plane: &str) -> Value {
@@ -41,6 +43,10 @@ fn three(data_plane: &str) -> Value {
         "addressPool": ["192.0.2.240-192.0.2.242", IPV6],
         "addressCidrs": ["192.0.2.111/32", format!("{}/32", NODES[0])],
         "certificates": {"*/*": "tls"},
+        "pools": {
+            "public": {"addresses": [PUBLIC], "autoAssign": false},
+            "team": {"addresses": [TEAMS], "namespaces": ["team"]},
+        },
     })
 }
 
@@ -49,12 +55,12 @@ fn data_plane() -> impl Strategy<Value = &'static str> {
 }
 
 fn name() -> impl Strategy<Value = &'static str> {
-    select(&NAMES[..])
+    select(&["a", "b", "c", "d", "team/e"][..])
 }
 
 fn address() -> impl Strategy<Value = &'static str> {
     let granted = ["192.0.2.240", "192.0.2.240", "192.0.2.241", "192.0.2.111", IPV6, NODES[0]];
-    select([&granted[..], &["192.0.2.99", "typo"]].concat())
+    select([&granted[..], &[PUBLIC, TEAMS, "192.0.2.99", "typo"]].concat())
 }
 
 fn annotation(key: &str, value: Option<&str>) -> Value {
@@ -69,7 +75,12 @@ fn manifest() -> impl Strategy<Value = Value> {
         3 => name().prop_map(web),
         3 => (name(), address(), 80..83_u16).prop_map(|(name, address, port)| pinned(name, address, port)),
         2 => (name(), 80..83_u16).prop_map(sharer),
+        1 => (name(), address()).prop_map(|(name, address)| merged(web(name), annotation(ASSIGNED, Some(address)))),
     ];
+    let plain = plain.prop_map(|manifest| match manifest["metadata"]["name"].as_str() {
+        Some("team/e") => merged(manifest, json!({"metadata": {"namespace": "team", "name": "e"}})),
+        _ => manifest,
+    });
     let families = proptest::option::weighted(0.3, Just("PreferDualStack"));
     (plain, proptest::option::weighted(0.1, address()), families).prop_map(
         |(manifest, advertised, families)| {
@@ -96,6 +107,8 @@ fn edit() -> impl Strategy<Value = Value> {
         2 => select(&["SingleStack", "PreferDualStack"][..]).prop_map(|it| json!({"spec": {"ipFamilyPolicy": it}})),
         2 => sometimes("metallb.io/loadBalancerIPs", &["192.0.2.240,2001:db8:5::1", "192.0.2.240,192.0.2.241", "192.0.2.240,typo"]),
         1 => sometimes("service.beta.kubernetes.io/load-balancer-source-ranges", &["10.0.0.0/8"]),
+        2 => sometimes("svclb-policy/pool", &["default", "public", "team"]),
+        1 => sometimes("metallb.io/address-pool", &["public", "team", "gone"]),
         1 => sometimes("kube-vip.io/loadbalancerIPs", &["192.0.2.240", "192.0.2.242,192.0.2.241"]),
         1 => sometimes("svclb-policy/advertise", &["192.0.2.241", "lb.example"]),
         1 => sometimes("svclb-policy/tls-ports", &["80"]),
@@ -132,6 +145,15 @@ fn act() -> impl Strategy<Value = Act> {
     ]
 }
 
+fn pool_of(address: IpAddr) -> &'static str {
+    match &*address.to_string() {
+        PUBLIC => "public",
+        TEAMS => "team",
+        "192.0.2.240" | "192.0.2.241" | "192.0.2.242" | IPV6 => "default",
+        _ => "",
+    }
+}
+
 #[derive(Debug)]
 struct Running {
     /// Empty on the nodes.
@@ -156,8 +178,7 @@ impl Running {
 
     /// Whether its owner's words, which were `before`'s, no longer ask for an address.
     fn gives_up(&self, before: &Self, address: IpAddr) -> bool {
-        let is_pooled =
-            ["192.0.2.240", "192.0.2.241", "192.0.2.242", IPV6].contains(&&*address.to_string());
+        let is_pooled = !pool_of(address).is_empty();
         let is_suggestion = |list| {
             self.annotation("kube-vip.io/loadbalancerIPs") == Some(list)
                 && self.choices().len() == 1
@@ -167,6 +188,12 @@ impl Running {
                 true
             }
             Some(&"nodes") => true,
+            _ if self
+                .annotation("svclb-policy/pool")
+                .is_some_and(|pool| pool != pool_of(address)) =>
+            {
+                true
+            }
             None | Some(&"pool") => !is_pooled && self.choices() != before.choices(),
             Some(list) if is_suggestion(list) && before.choices().is_empty() => false,
             Some(list) => list
@@ -192,7 +219,9 @@ impl Running {
                     || self.listens.is_empty()
                         && self.listed.iter().any(|it| before.listed.contains(it)))
             }
-            ([], true) => self.choices().is_empty(),
+            ([], true) => {
+                self.choices().is_empty() && self.annotation("svclb-policy/pool").is_none()
+            }
             _ => !lost.iter().all(|address| self.gives_up(before, **address)),
         }
     }
@@ -256,7 +285,7 @@ impl History {
             manifest: service.json.clone(),
         };
         let services = self.cluster.store().services.values().filter(|it| !it.ingress().is_empty());
-        services.map(|it| (it.key().name, running(it))).collect()
+        services.map(|it| (it.key().to_string(), running(it))).collect()
     }
 
     fn is_load_balancer(&self, name: &str) -> bool {
@@ -304,8 +333,10 @@ proptest! {
         let before = Vec::from_iter(history.running().into_keys());
         let services = history.cluster.store().services.values();
         let waiting = services.filter(|it| it.annotation(ASSIGNED) == Some("pending"));
-        let names = waiting.filter_map(|it| NAMES.into_iter().find(|name| *name == it.key().name));
-        history.play(&names.map(|name| Act::Patch(name, json!({}))).collect::<Vec<_>>());
+        for key in Vec::from_iter(waiting.map(|it| it.key())) {
+            history.cluster.patch_service(&key, &json!({})).unwrap();
+        }
+        history.play(&[]);
         prop_assert_eq!(Vec::from_iter(history.running().into_keys()), before);
         prop_assert_eq!(history.violations, [""; 0]);
     }

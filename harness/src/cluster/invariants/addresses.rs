@@ -12,10 +12,7 @@ use crate::objects::{Key, Port, Range, pod_spec};
 
 impl Cluster {
     pub(super) fn grants_addresses(&self) -> bool {
-        let settings = self.api.policy.iter().map(|policy| policy.settings());
-        settings
-            .flat_map(|it| [&it["addressCidrs"], &it["addressPool"]])
-            .any(|it| !Range::all(it).is_empty())
+        self.api.policy.as_ref().is_some_and(|it| !Range::granted(it.settings()).is_empty())
     }
 
     /// The exceptions to invariant 6.

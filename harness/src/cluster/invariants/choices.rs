@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::template::grants;
 use crate::cluster::Cluster;
 use crate::host::Policy;
-use crate::objects::{Key, Range, Service};
+use crate::objects::{Key, Pool, Range, Service};
 
 /// Of a Service that has left the nodes, and has not asked for `nodes` since.
 #[derive(Clone, Default)]
@@ -35,19 +35,25 @@ impl Chosen {
 
 /// What the Service says now, and whether that alone takes it off the nodes.
 fn as_written(service: &Service, policy: &Policy) -> (Chosen, bool) {
-    let pool = Range::pool(policy.settings());
-    let is_pooled = |address: &IpAddr| pool.iter().any(|range| range.overlaps(*address));
+    let pools = Pool::all(policy.settings());
+    let is_pooled = |address: &IpAddr| pools.iter().any(|pool| pool.has(*address));
     let field = service.spec().load_balancer_ip.iter().filter_map(|it| it.parse().ok());
     let metal_lb = ["metallb.io", "metallb.universe.tf"]
         .map(|prefix| service.addresses_in(&format!("{prefix}/loadBalancerIPs")));
     let mut pins = field
         .filter(|it| grants(policy, *it))
         .chain(metal_lb.concat().into_iter().filter(is_pooled));
-    let is_pinned = pins.any(|address| service.has_family_of(address));
+    let admits =
+        |address| pools.iter().all(|it| !it.has(address) || it.admits(&service.key().namespace));
+    let is_pinned = pins.any(|address| service.has_family_of(address) && admits(address));
     let (addresses, draws, leaves) = match service.annotation("svclb-policy/addresses") {
         Some("pool") => (Vec::new(), true, true),
         Some(_) => (service.addresses_in("svclb-policy/addresses"), false, true),
-        None => (service.pins(), !is_pinned, is_pinned),
+        None => (
+            service.pins(),
+            !is_pinned,
+            is_pinned || service.annotation("svclb-policy/pool").is_some(),
+        ),
     };
     (Chosen { addresses: addresses.into_iter().collect(), draws }, leaves)
 }

@@ -88,17 +88,16 @@ impl Cluster {
         let had = [old.assigned(), old.held(), listed(old)].concat();
         let address = new.assigned().into_iter().find(|address| !had.contains(address))?;
         // A partner brings it onto that partner's own address, and no other.
-        let brings_it = |other: &Service| {
-            sharing_key(new).is_some()
-                && sharing_key(other) == sharing_key(new)
-                && has(other, address)
-        };
+        let is_partner =
+            |other: &Service| sharing_key(new).is_some() && sharing_key(other) == sharing_key(new);
+        let brings_it = |other: &Service| is_partner(other) && has(other, address);
         let watched = self.store().watched.iter().chain([&self.at_rest, &self.store().services]);
         if watched.flatten().any(|(key, other)| *key != new.key() && brings_it(other)) {
             return None;
         }
         let (other, _) = self.others(new).find(|(other, then)| {
             claims(other, address)
+                && !is_partner(other)
                 && (other.assigned().contains(&address)
                     || then.is_some_and(|it| claims(it, address)))
         })?;

@@ -162,6 +162,5 @@ pub fn grants_nothing(
 }
 
 pub fn grants(policy: &Policy, address: IpAddr) -> bool {
-    let ranges = ["addressCidrs", "addressPool"].map(|key| Range::all(&policy.settings()[key]));
-    ranges.iter().flatten().any(|range| range.overlaps(address))
+    Range::granted(policy.settings()).iter().any(|range| range.overlaps(address))
 }

@@ -6,7 +6,7 @@ use super::findings::Level;
 use super::objects::{Audit, NOWHERE};
 use crate::live::change::connections::{self, Targets};
 use crate::live::session::Result;
-use crate::objects::Service;
+use crate::objects::{Pool, Service};
 use crate::plan::{Cause, Path, Plan, ServicePlan};
 use crate::text::some_of;
 use crate::traffic::{KubeProxy, Network};
@@ -14,6 +14,7 @@ use crate::traffic::{KubeProxy, Network};
 pub fn check(audit: &mut Audit<'_>) {
     let others = audit.snapshot.services().iter().filter(|it| !it.external_ips().is_empty());
     let others = Vec::from_iter(others);
+    check_external_ips(audit, &others);
     for (planned, stored) in audit.services() {
         // The plan has brought it before the policy, which says why, and who the holder is.
         let (service, own) = (&planned.service, &planned.after.addresses);
@@ -37,6 +38,26 @@ pub fn check(audit: &mut Audit<'_>) {
                     "Service {service} holds port {port} on {address}: take it out of spec.externalIPs"
                 );
                 audit.found.note(Level::Broken, Some(&other.key()), "status", message);
+            }
+        }
+    }
+}
+
+/// The policy never sees a Service of another type, so it cannot hold those to a pool's rule.
+fn check_external_ips(audit: &mut Audit<'_>, services: &[&Service]) {
+    let pools = Pool::all(audit.policy.settings());
+    for service in services {
+        let key = service.key();
+        for address in service.external_ips() {
+            if let Some(pool) =
+                pools.iter().find(|it| it.has(address) && !it.admits(&key.namespace))
+            {
+                let message = format!(
+                    "{address} is of the pool {}, which is not for this namespace. The policy cannot \
+                     stop that: take it out of spec.externalIPs",
+                    pool.name
+                );
+                audit.found.note(Level::Broken, Some(&key), "status", message);
             }
         }
     }
