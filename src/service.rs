@@ -1,31 +1,28 @@
 //! Reviews a Service: gives it its addresses, checks its annotations, labels it, and rewrites its
 //! status. Four functions decide the addresses:
 //!
-//! - [`state::read`] gives the [`State`](state::State) of a stored Service.
+//! - [`stored::read`] gives the [`State`](state::State) of a stored Service.
 //! - [`wish::wish`] gives what its owner asks for.
 //! - [`step::step`] takes the state towards the wish, as far as the [claims] of all Services allow.
 //! - [`state::answers`] says where a Service in some state answers.
 //!
 //! ```text
-//!                    asks for nodes, from any state
-//!   New ─────────────────────────────────────────────▶ OnTheNodes
-//!    │                                                     │
-//!    │ otherwise                                           │ names an address, or a pool
-//!    └───────────────────────▶ Waiting ◀───────────────────┘
-//!                              │  ▲  │
-//!       is granted what it     │  │  │     is granted
-//!       drew from the pool     │  │  │     what it names
-//!                    ┌─────────┘  │  └─────────┐
-//!                    ▼            │            ▼
-//!                 Pooled ─────────┴───────── Pinned     up: every address is lost to a
-//!                    ▲                         ▲        clash, or has left the settings
-//!                    └─────────────────────────┘
-//!              is granted all that a new wish needs, and keeps its addresses until then
+//!  start, with a pool                              start, with no pool
+//!          │           asks for nodes, from any state      │
+//!         New ─────────────────────────────────────▶ OnTheNodes
+//!          │                                               │ names an address, or has
+//!          └───────────────────▶ Waiting ◀─────────────────┘ svclb-policy/pool
+//!           is granted     ┌─────┘ ▲ ▲ └─────┐     is granted
+//!           what it drew   ▼       │ │       ▼     what it names
+//!                       Pooled ────┘ └──── Pinned        up: a new port clashes, or it may
+//!                          ▲                 ▲           no longer have any of its addresses
+//!                          └─────────────────┘
+//!            is granted all that a new wish needs, and keeps its addresses until then
 //! ```
 //!
-//! A Service passes through `Waiting` in one write if it has been granted the address already. An
-//! owner's [edit] of a running Service is denied if `step` would end short of the wish. One that is
-//! stored unchecked, in an outage, meets the same `step` at the next write.
+//! A Service skips `Waiting` if it has been granted the address already. An owner's [edit] of a
+//! running Service is denied if `step` would end short of the wish, as far as the other Services tell.
+//! One that is stored unchecked, in an outage, meets the same `step` at the next write.
 
 mod call_back;
 mod claims;
@@ -40,6 +37,7 @@ mod search;
 mod state;
 mod status;
 mod step;
+mod stored;
 mod warnings;
 mod wish;
 mod write;
@@ -74,7 +72,8 @@ pub fn placement(service: &Service, settings: &Settings) -> Placement {
     let neighbours = Neighbours::given(None, None, settings);
     let write = Write::new(service, Some(service), Writer::Owner, &neighbours);
     let wish = wish::wish(service, &write.context);
-    let Step { state, obstacles, .. } = step::step(&write.state(), &wish, &Claims::new(&write));
+    let Step { now: state, obstacles, .. } =
+        step::step(&write.state(), &wish, &Claims::new(&write));
     let goal = step::goal(&state, &wish);
     let mut awaited =
         [if goal == Goal::Pinned { wish.named() } else { &[] }, &wish.advertised].concat();
@@ -137,8 +136,8 @@ fn open(request: &Request<'_>) -> Result<Option<(Value, Service)>, String> {
     let Ok(object) = request.object() else { return Ok(None) };
     let (metadata, spec) = (&object["metadata"], &object["spec"]);
     let is_for_servicelb = spec["type"] == "LoadBalancer" && !spec.has("loadBalancerClass");
-    let is_ours = is_for_servicelb || marks::has_labels(&object);
-    if !is_ours {
+    let is_or_was_ours = is_for_servicelb || marks::has_labels(&object);
+    if !is_or_was_ours {
         return Ok(None);
     }
     if metadata.is_null() {

@@ -35,6 +35,11 @@ impl Ledger {
         self.assignment == Some(Assignment::Pending)
     }
 
+    /// Whether k3s has to come back to the Service, which it does for want of its finalizer.
+    pub fn leaves_the_finalizer_out(&self) -> bool {
+        self.proposal.is_some() || self.is_pending()
+    }
+
     pub fn assigned(&self) -> &[IpAddr] {
         Assignment::addresses(self.assignment.as_ref())
     }

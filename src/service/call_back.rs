@@ -27,7 +27,7 @@ pub fn is_parked(write: &Write<'_>, step: &Step) -> bool {
 
 /// `None` unless the Service answers nowhere, and another try now would not change that.
 pub fn reason_to_wait<'s>(write: &Write<'_>, step: &'s Step) -> Option<&'s Obstacle> {
-    match &step.state {
+    match &step.now {
         state if !state.is_waiting() => None,
         _ if step.sought.is_empty() => step.obstacles.first(),
         _ if write.cannot_list() => Some(&Obstacle::NoList),
@@ -39,16 +39,15 @@ pub fn reason_to_wait<'s>(write: &Write<'_>, step: &'s Step) -> Option<&'s Obsta
 pub fn proposal(write: &Write<'_>, step: &Step, is_needed: bool) -> Option<Proposal> {
     let was = write.ledger();
     let again = |addresses: &[IpAddr]| {
-        let copy_of = write.copy_of().filter(|_| step.state.is_waiting()).cloned();
-        Some(Proposal {
-            addresses: addresses.to_vec(),
-            tries: was.tries().saturating_add(1),
-            copy_of,
-        })
+        let copy_of = write.copy_of().filter(|_| step.now.is_waiting()).cloned();
+        let (addresses, tries) = (addresses.to_vec(), was.tries().saturating_add(1));
+        Some(Proposal { addresses, tries, copy_of })
     };
     match (reason_to_wait(write, step), write.writer) {
         (None, _) if !step.sought.is_empty() && !is_stuck(write, step) => again(&step.sought),
         (None, _) => again(&[]).filter(|_| is_needed),
+        // What a copy asks for must not be forgotten.
+        _ if write.is_creation && !step.sought.is_empty() => again(&step.sought),
         _ if is_parked(write, step) => was.proposal.clone(),
         // This is the write that k3s is let through with. The next is refused.
         (_, Writer::Finalizer(_)) if was.proposal.is_some() && !is_stuck(write, step) => None,

@@ -11,7 +11,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::obstacle::Clash;
-use super::state::{Grant, answers, read};
+use super::state::{Grant, answers};
+use super::stored::read;
 use super::write::Write;
 use crate::admission::lookup::Pods;
 use crate::model::ledger::Assignment;
@@ -101,9 +102,9 @@ pub enum Verdict {
     /// It has them already.
     Kept,
     /// The list shows its claim, and no other. This write may grant it.
-    Clear,
+    Grantable,
     /// It must claim them, or wait for the list or for a weaker claim to go.
-    Open,
+    Unconfirmed,
     Taken(Clash),
 }
 
@@ -159,7 +160,7 @@ impl<'a> Claims<'a> {
     }
 
     /// These addresses, with as much of the rest as the Service had before this write.
-    pub fn so_far(&self, own: Vec<IpAddr>, advertised: &[IpAddr]) -> Grant {
+    pub fn already_granted(&self, own: Vec<IpAddr>, advertised: &[IpAddr]) -> Grant {
         let is_had = |address: &&IpAddr| self.had(**address) && !own.contains(address);
         let advertised: Vec<IpAddr> = advertised.iter().filter(is_had).copied().collect();
         let is_free = |port: &_| own.iter().chain(&advertised).all(|it| self.had_on(*it, *port));
@@ -189,7 +190,7 @@ impl<'a> Claims<'a> {
     pub fn verdict(&self, address: IpAddr) -> Verdict {
         let identity = &self.write.service.identity;
         let shown = self.in_the_list(address).filter(|claim| claim.service.identity.is(identity));
-        let (mut is_kept, mut is_clear) = (true, true);
+        let (mut is_kept, mut is_grantable) = (true, true);
         for port in self.write.service.port_keys() {
             let own = strongest(&self.own, address, port);
             let is_granted = own.is_some_and(Claim::is_granted);
@@ -202,24 +203,23 @@ impl<'a> Claims<'a> {
                 None => !self.displaces(rival),
             };
             // A list from before a grant may still show the last holder, and must stop no traffic.
-            if (is_shown || !own.is_some_and(|own| is_granted && own.is_listed()))
-                && let Some(rival) = rivals.find(goes_first)
-            {
+            let may_lose_it = is_shown || !own.is_some_and(|own| is_granted && own.is_listed());
+            if let Some(rival) = rivals.find(goes_first).filter(|_| may_lose_it) {
                 let holder = rival.service.identity.to_string();
                 return Verdict::Taken(Clash { holder, address, port });
             }
             is_kept &= is_granted;
-            is_clear &= is_granted || (is_shown && !is_contested);
+            is_grantable &= is_granted || (is_shown && !is_contested);
         }
-        if is_kept { Verdict::Kept } else { self.ask_the_pods(address, is_clear) }
+        if is_kept { Verdict::Kept } else { self.ask_the_pods(address, is_grantable) }
     }
 
     /// A pod on every address of its node holds that node's own, which its Service's status need not
     /// say. Only k3s's writes may list the pods as well, so only they grant an address.
-    fn ask_the_pods(&self, address: IpAddr, is_clear: bool) -> Verdict {
+    fn ask_the_pods(&self, address: IpAddr, is_grantable: bool) -> Verdict {
         let Write { service, writer, neighbours, .. } = self.write;
-        let Some(k3s) = writer.distribution() else { return Verdict::Open };
-        let Some(all) = neighbours.pods(Pods::All, k3s) else { return Verdict::Open };
+        let Some(k3s) = writer.distribution() else { return Verdict::Unconfirmed };
+        let Some(all) = neighbours.pods(Pods::All, k3s) else { return Verdict::Unconfirmed };
         for pod in all.iter().filter(|pod| !pod.is_of(service)) {
             let mut held = pod.holds.iter().filter(|(on, _)| *on == address).map(|(_, port)| *port);
             if let Some(port) = held.find(|port| service.port_set.contains(*port)) {
@@ -227,7 +227,7 @@ impl<'a> Claims<'a> {
                 return Verdict::Taken(Clash { holder, address, port });
             }
         }
-        if is_clear { Verdict::Clear } else { Verdict::Open }
+        if is_grantable { Verdict::Grantable } else { Verdict::Unconfirmed }
     }
 }
 

@@ -1,5 +1,7 @@
 //! Judges an owner's write by the state in which it would end.
 
+use std::collections::BTreeSet;
+
 use super::claims::{Claim, Claims};
 use super::obstacle::Obstacle;
 use super::state::{State, answers};
@@ -18,10 +20,13 @@ pub fn judge(claims: &Claims<'_>, ahead: &Step) -> Result<(), String> {
     let has_faults = !problems.is_empty() || !harms.is_empty();
     if let Some(unchanged) = claims.write.unchanged().filter(|_| has_faults) {
         let (claims, wish) = (Claims::new(&unchanged), wish(unchanged.service, &unchanged.context));
-        let known = faults(&claims, &step(&unchanged.state(), &wish, &claims));
-        problems
-            .retain(|new| known.0.iter().all(|it| (&it.key, &it.value) != (&new.key, &new.value)));
-        harms.retain(|harm| !known.1.contains(harm));
+        let (stored, known) = faults(&claims, &step(&unchanged.state(), &wish, &claims));
+        let (stored, known) = (
+            BTreeSet::from_iter(stored.iter().map(|it| (&it.key, &it.value))),
+            BTreeSet::from_iter(known),
+        );
+        problems.retain(|problem| !stored.contains(&(&problem.key, &problem.value)));
+        harms.retain(|harm| !known.contains(harm));
     }
     let invalid = Vec::from_iter(problems.iter().take(10).map(Problem::to_string));
     if invalid.is_empty() {

@@ -32,7 +32,7 @@ pub fn set(object: &mut Value, service: &Service, outcome: &Outcome, settings: &
     set_ledger(object, &outcome.ledger);
     set_labels(object, service, outcome, settings);
     outcome.listing.iter().for_each(|listing| set_ingress(object, ingress(object, listing)));
-    if outcome.leaves_the_finalizer_out {
+    if outcome.ledger.leaves_the_finalizer_out() {
         object.edit(&["metadata", "finalizers"], |finalizers| {
             finalizers.replace_items(&|finalizer| finalizer == FINALIZER, Vec::new(), Place::Last);
         });

@@ -2,7 +2,8 @@
 
 use std::cell::OnceCell;
 
-use super::state::{answers, read};
+use super::state::answers;
+use super::stored::read;
 use crate::admission::lookup::{self, Host, Pods};
 use crate::admission::pod::ReadyPod;
 use crate::model::listening::Listening;

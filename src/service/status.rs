@@ -45,7 +45,7 @@ impl Status<'_, '_> {
         let Some(Service { status, .. }) = self.stored() else { return false };
         let listening = &self.choice.listening;
         let was_given_up = |it: &IpAddr| *listening != Listening::Everywhere && !self.may_list(*it);
-        self.changes_sides()
+        self.gains_or_loses_pods()
             || (self.choice.forbids_vip() && !status.is_proxy && !status.addresses.is_empty())
             || status.addresses.iter().any(was_given_up)
             || (self.choice.is_direct()
@@ -53,7 +53,7 @@ impl Status<'_, '_> {
     }
 
     /// Whether the Service gains or loses its pods, so that k3s must apply the DaemonSet too.
-    pub fn changes_sides(&self) -> bool {
+    pub fn gains_or_loses_pods(&self) -> bool {
         self.stored().is_some_and(|stored| stored.labels.is_direct != self.choice.is_direct())
     }
 
@@ -152,14 +152,14 @@ impl Status<'_, '_> {
     /// The `ipMode`, and what is advertised. Both wait while a pod would swallow the traffic.
     fn way_in(&self, warnings: &mut Vec<String>) -> (IpMode, &[Ingress]) {
         let Choice { ip_mode, advertise, .. } = self.choice;
-        let Some(reason) = self.obstacle() else { return (*ip_mode, advertise) };
+        let Some(reason) = self.why_pods_cannot_serve() else { return (*ip_mode, advertise) };
         let kept = if advertise.is_empty() { "ipMode stays VIP" } else { "advertise waits" };
         warnings.push(format!("{kept}, because {reason}"));
         (IpMode::Vip, &[])
     }
 
     /// Why all traffic may not be sent to this Service's pods yet.
-    fn obstacle(&self) -> Option<&'static str> {
+    fn why_pods_cannot_serve(&self) -> Option<&'static str> {
         let Write { service, writer, neighbours, settings, .. } = self.claims.write;
         let k3s = writer.distribution().filter(|_| self.choice.enters_the_pod())?;
         let Some(pods) = neighbours.pods(Pods::MaybeIdle, k3s) else {

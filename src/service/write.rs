@@ -1,7 +1,8 @@
 //! One write to a Service that is ServiceLB's, and all that its review may consult.
 
 use super::neighbours::Neighbours;
-use super::state::{State, answers, read};
+use super::state::{State, answers};
+use super::stored::read;
 use crate::annotations::{Choice, Context, Problem};
 use crate::model::ledger::{Assignment, Ledger};
 use crate::model::names::Distribution;

@@ -172,6 +172,9 @@ fn the_examples_in_the_manual_work(
             "yaml manifest" if file.ends_with("addresses.md") => {
                 "svclb mutate - --settings examples/settings/addresses.yaml"
             }
+            "yaml manifest" if file.ends_with("pools.md") => {
+                "svclb mutate - --settings examples/settings/pools.yaml"
+            }
             "yaml manifest" if file.ends_with("tls.md") => {
                 "svclb mutate - --settings examples/settings/tls.yaml"
             }

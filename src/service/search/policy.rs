@@ -148,7 +148,7 @@ impl Policy {
             object.data_plane_label = Some(choice.data_plane.as_str());
             object.status_label = status_kind.map(Keyword::as_str);
         }
-        object.has_finalizer &= !outcome.leaves_the_finalizer_out;
+        object.has_finalizer &= !outcome.ledger.leaves_the_finalizer_out();
         match outcome.listing {
             Some(Listing::Only(entries, _)) => {
                 object.status = entries.iter().filter_map(Ingress::address).collect()

@@ -192,6 +192,18 @@ fn our_annotation_moves_a_service_which_is_never_without_an_address(#[values(0, 
     assert_eq!(home.serves_on("a"), [PUBLIC]);
 }
 
+#[test]
+fn a_move_that_would_cost_a_family_is_denied_until_that_is_free() {
+    let pools = json!({"b": {"addresses": [PUBLIC, "2001:db8:6::1"], "autoAssign": false}});
+    let mut home = Home::new(&json!({"addressPool": [GENERAL, "2001:db8:5::1"], "pools": pools}));
+    let dual = |manifest| merged(manifest, json!({"spec": {"ipFamilyPolicy": "PreferDualStack"}}));
+    home.apply(&[dual(web("a")), dual(pinned("holder", "2001:db8:6::1", 53))]);
+    assert_mentions(home.reason_for(with(dual(web("a")), OURS, "b")), &["the pool b is full"]);
+    home.then(|cluster| cluster.delete_service(&"holder".into()));
+    home.annotate("a", OURS, Some("b"));
+    assert_eq!(home.serves_on("a"), [PUBLIC, "2001:db8:6::1"]);
+}
+
 #[rstest]
 fn it_also_moves_one_from_the_nodes_and_after_an_outage(
     #[values(false, true)] is_on_the_nodes: bool,

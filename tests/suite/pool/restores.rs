@@ -88,3 +88,15 @@ fn a_second_review_of_the_creation_keeps_the_wish() {
         assert_same(&first, &admit_request(&settings, &request(&first, None), Some(&[])).0);
     }
 }
+
+#[test]
+fn a_copy_remembers_its_address_through_failing_lookups_and_takes_only_one() {
+    let mut home = Home::new(&settings("192.0.2.224/27"));
+    home.0.set_lookups_fail(true);
+    home.apply(&[merged(
+        web("a"),
+        json!({"metadata": {"annotations": {ASSIGNED: "192.0.2.232,192.0.2.233"}}}),
+    )]);
+    home.after(|cluster| cluster.set_lookups_fail(false));
+    assert_eq!(home.serves_on("a"), ["192.0.2.232"]);
+}

@@ -14,8 +14,13 @@ use crate::objects::{Key, Labels, Service};
 const PROPOSED: &str = "svclb-policy/proposed";
 const ANNOTATIONS: [&str; 3] = ["svclb-policy/assigned", PROPOSED, "svclb-policy/held"];
 pub const STATUS: &str = "svclb-policy/status";
-const LABELS: [&str; 4] =
-    [MARK, STATUS, "svclb-policy/external-traffic-policy", "svclb-policy/proxy-reason"];
+const LABELS: [&str; 5] = [
+    MARK,
+    STATUS,
+    "svclb-policy/external-traffic-policy",
+    "svclb-policy/proxy-reason",
+    "svclb-policy/problem",
+];
 /// For the status, kube-proxy and the check of policy Local to follow a new pod.
 pub const TIME_TO_FOLLOW: Duration = Duration::from_secs(15);
 
