@@ -71,10 +71,8 @@ pub fn review(request: &Request<'_>, host: &dyn Host) -> Response {
 pub fn placement(service: &Service, settings: &Settings) -> Placement {
     let neighbours = Neighbours::given(None, None, settings);
     let write = Write::new(service, Some(service), Writer::Owner, &neighbours);
-    let wish = wish::wish(service, &write.context);
-    let Step { now: state, obstacles, .. } =
-        step::step(&write.state(), &wish, &Claims::new(&write));
-    let goal = step::goal(&state, &wish);
+    let (wish, goal) = (&write.wish, step::goal(&write.state, &write.wish));
+    let Step { now: state, obstacles, .. } = step::step(&write.state, wish, &Claims::new(&write));
     let mut awaited =
         [if goal == Goal::Pinned { wish.named() } else { &[] }, &wish.advertised].concat();
     awaited.retain(|it| service.ledger.held.is_some() && !state.grant().addresses().contains(it));
@@ -116,9 +114,8 @@ fn try_review(
         Err(denial) => Response::denied(denial),
         Ok(mut outcome) => Response::edited(object, |object| {
             marks::set(object, &service, &outcome, &settings);
-            outcome
-                .warnings
-                .extend((cluster_family == Some(None)).then(|| warnings::NO_LOOKUPS.into()));
+            let lookups_fail = cluster_family == Some(None);
+            outcome.warnings.extend(lookups_fail.then(|| warnings::NO_LOOKUPS.into()));
             outcome.warnings
         }),
     })

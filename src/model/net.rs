@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 
 use serde::{Deserialize, Serialize};
 
-use super::keyword::keywords;
+use super::keyword::{Keyword, keywords};
 
 /// A port from 1 to 65535.
 pub type Port = NonZeroU16;
@@ -23,6 +23,11 @@ pub fn to_port(number: impl TryInto<u16>) -> Option<Port> {
 keywords! {
     /// The protocol of a Service's port.
     Protocol { Tcp = "TCP", Udp = "UDP", Sctp = "SCTP" }
+}
+
+/// `80/TCP`
+pub fn spelled((protocol, number): (Protocol, Port)) -> String {
+    format!("{number}/{}", protocol.as_str())
 }
 
 /// An IP family.

@@ -3,8 +3,7 @@
 use std::fmt::{self, Display};
 use std::net::IpAddr;
 
-use crate::model::keyword::Keyword;
-use crate::model::net::{Port, Protocol};
+use crate::model::net::{Port, Protocol, spelled};
 
 pub enum Obstacle {
     Taken(Clash),
@@ -43,7 +42,6 @@ pub struct Clash {
 
 impl Display for Clash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { holder, address, port: (protocol, number) } = self;
-        write!(f, "Service {holder} holds port {number}/{} on {address}", protocol.as_str())
+        write!(f, "Service {} holds port {} on {}", self.holder, spelled(self.port), self.address)
     }
 }

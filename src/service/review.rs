@@ -4,7 +4,6 @@ use super::claims::Claims;
 use super::status::{Listing, Status};
 use super::step::step;
 use super::stored::to_ledger;
-use super::wish::wish;
 use super::write::{Write, Writer};
 use super::{call_back, edit, warnings};
 use crate::annotations::Choice;
@@ -24,7 +23,7 @@ pub struct Outcome {
 /// The error is a denial.
 pub fn review(write: &Write<'_>) -> Result<Outcome, String> {
     let claims = Claims::new(write);
-    let step = step(&write.state(), &wish(write.service, &write.context), &claims);
+    let step = step(&write.state, &write.wish, &claims);
     let (choice, _) = write.choose(&step.now);
     let status = Status { claims: &claims, state: &step.now, choice: &choice };
     let mut warnings = warnings::of_obstacles(write, &step);

@@ -72,7 +72,9 @@ impl Status<'_, '_> {
         let (write, listening) = (self.claims.write, &self.choice.listening);
         let own = Vec::from_iter(listening.addresses().iter().copied().map(Ingress::Address));
         // One that gets pods is served as before until the first of them is Ready.
-        if self.choice.is_direct() || (self.stood_without_pods() && !write.lists_ready_pods()) {
+        if self.choice.is_direct()
+            || (self.stood_without_pods() && !write.writer.lists_ready_pods(write.service))
+        {
             let kind = self.kind(*listening != Listening::Everywhere, false);
             return (self.only(&own, IpMode::Vip), kind);
         }

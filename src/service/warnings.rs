@@ -10,9 +10,8 @@ use super::step::Step;
 use super::write::Write;
 use super::{call_back, edit};
 use crate::annotations::{Choice, Problem, side_effects};
-use crate::model::keyword::Keyword;
 use crate::model::listening::Listening;
-use crate::model::net::Family;
+use crate::model::net::{Family, spelled};
 use crate::model::service::Service;
 
 pub const NO_LOOKUPS: &str = "this Service's annotations do not reach its pods, because the policy \
@@ -46,10 +45,8 @@ pub fn for_the_owner(claims: &Claims<'_>, end: &State) -> Vec<String> {
     let (choice, problems) = write.choose(end);
     let mut warnings = Vec::from_iter(problems.iter().map(Problem::ignored));
     let given = write.service.ledger.assigned();
-    warnings.extend(
-        (!given.is_empty() && given != end.grant().own && given != write.ledger().assigned())
-            .then(|| FORGERY.into()),
-    );
+    let is_true = [&[][..], &end.grant().own, write.ledger().assigned()].contains(&given);
+    warnings.extend((!is_true).then(|| FORGERY.into()));
     warnings.extend(lacking_family(write, end));
     if choice.listening != Listening::Everywhere {
         warnings.extend(edit::obstacles_to_its_pods(write, &choice).into_iter().take(1));
@@ -91,22 +88,19 @@ fn shadowing(write: &Write<'_>, choice: &Choice) -> Option<String> {
     if !write.settings.grants_addresses() || !(choice.is_direct() || is_everywhere) {
         return None;
     }
-    let is_the_other_side = |rival: &&Service| match is_everywhere {
+    let is_the_other_side = |rival: &Service| match is_everywhere {
         true => rival.labels.is_direct,
         false => write.neighbours.is_everywhere(rival),
     };
-    let rival = write
-        .neighbours
-        .others(service)
-        .filter(|it| service.common_port(it).is_some())
-        .find(is_the_other_side)?;
-    let (protocol, number) = service.common_port(rival)?;
+    let mut rivals =
+        write.neighbours.others(service).filter_map(|it| Some((it, service.common_port(it)?)));
+    let (rival, port) = rivals.find(|(rival, _)| is_the_other_side(rival))?;
     let (taker, loser) = if is_everywhere { (service, rival) } else { (rival, service) };
     Some(format!(
-        "Service {} has port {number}/{} on every address of the nodes. If kube-proxy is in nftables \
+        "Service {} has port {} on every address of the nodes. If kube-proxy is in nftables \
          mode, it gets the traffic of {} too, unless the nodes have current files from svclb network",
         taker.identity,
-        protocol.as_str(),
+        spelled(port),
         loser.identity
     ))
 }

@@ -1,8 +1,9 @@
 //! One write to a Service that is ServiceLB's, and all that its review may consult.
 
 use super::neighbours::Neighbours;
-use super::state::{State, answers};
+use super::state::{Grant, State, answers};
 use super::stored::read;
+use super::wish::{Wish, wish};
 use crate::annotations::{Choice, Context, Problem};
 use crate::model::ledger::{Assignment, Ledger};
 use crate::model::names::Distribution;
@@ -25,6 +26,10 @@ impl Writer {
             Self::Finalizer(distribution) | Self::Status(distribution) => Some(distribution),
         }
     }
+
+    pub fn lists_ready_pods(self, written: &Service) -> bool {
+        matches!(self, Self::Status(_)) && !written.status.is_empty()
+    }
 }
 
 pub struct Write<'a> {
@@ -37,6 +42,9 @@ pub struct Write<'a> {
     pub settings: &'a Settings,
     pub neighbours: &'a Neighbours<'a>,
     pub context: Context<'a>,
+    /// Before this write.
+    pub state: State,
+    pub wish: Wish,
 }
 
 impl<'a> Write<'a> {
@@ -48,26 +56,21 @@ impl<'a> Write<'a> {
     ) -> Self {
         let (settings, stored) = (neighbours.settings, old.filter(|old| old.is_for_servicelb));
         let context = Context::of(service, settings);
-        Self { service, stored, is_creation: old.is_none(), writer, settings, neighbours, context }
+        let state = match stored.map(|stored| read(stored, settings)) {
+            None => State::at_first(&context),
+            // It has Ready pods, so it only looks new because `kubectl replace` took its finalizer.
+            Some(State::New) if writer.lists_ready_pods(service) => {
+                State::OnTheNodes(Grant::default())
+            }
+            Some(state) => state,
+        };
+        let (wish, is_creation) = (wish(service, &context), old.is_none());
+        Self { service, stored, is_creation, writer, settings, neighbours, context, state, wish }
     }
 
     /// An owner's write that would change nothing. What is wrong with that is not this one's doing.
     pub fn unchanged(&self) -> Option<Self> {
         Some(Self::new(self.stored?, self.stored, Writer::Owner, self.neighbours))
-    }
-
-    /// Before this write.
-    pub fn state(&self) -> State {
-        match self.stored.map(|stored| read(stored, self.settings)) {
-            None => State::at_first(&self.context),
-            // It has Ready pods, so it only looks new because `kubectl replace` took its finalizer.
-            Some(State::New) if self.lists_ready_pods() => State::OnTheNodes(Default::default()),
-            Some(state) => state,
-        }
-    }
-
-    pub fn lists_ready_pods(&self) -> bool {
-        matches!(self.writer, Writer::Status(_)) && !self.service.status.is_empty()
     }
 
     /// The stored one.

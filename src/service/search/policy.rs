@@ -69,12 +69,15 @@ pub enum By {
 /// Changes what the policy is shown of a Service, to put an old fault back.
 pub type Fault = fn(&mut Object);
 
+/// What is written, what is stored, who writes, and the list that the policy is shown.
+type Request = (Id, Option<Id>, By, Option<View>);
+
 pub struct Policy {
     settings: Settings,
     fault: Fault,
     objects: Vec<(Rc<Object>, Service)>,
     ids: HashMap<Rc<Object>, Id>,
-    reviews: HashMap<(Id, Option<Id>, By, Option<View>), Option<Id>>,
+    reviews: HashMap<Request, Option<Id>>,
     templates: HashMap<Id, Rc<Template>>,
 }
 

@@ -5,7 +5,7 @@ use crate::model::pins::Pin;
 use crate::model::quoted::Quoted;
 use crate::service::state::{State, answers};
 use crate::service::step::{Goal, goal};
-use crate::service::wish::{Place, unused_entry, wish};
+use crate::service::wish::{Place, unused_entry};
 use crate::service::write::Write;
 
 const OTHERS: &str =
@@ -18,21 +18,15 @@ pub fn of(write: &Write<'_>, end: &State) -> Vec<String> {
         return Vec::new();
     }
     let foreign = &write.service.foreign;
-    let mut warnings: Vec<String> =
-        foreign.unheeded.iter().map(|key| unheeded(key, OTHERS)).collect();
-    warnings.extend(
-        foreign
-            .pool
-            .as_ref()
-            .and_then(|(key, name)| Some(unheeded(key, of_its_pool(name, write, end)?))),
-    );
+    let pool =
+        foreign.pool.iter().filter_map(|(key, name)| Some((*key, of_its_pool(name, write, end)?)));
+    let unheeded = foreign.unheeded.iter().map(|key| (&**key, OTHERS)).chain(pool);
+    let say =
+        |(key, why): (&str, _)| format!("ignored: annotation {}: {why}", key.escape_default());
+    let mut warnings = Vec::from_iter(unheeded.map(say));
     warnings.extend(foreign.asks_for_dhcp.then(|| DHCP.into()));
     warnings.extend(foreign.pins.iter().filter_map(|pin| ignored(pin, write, end)));
     warnings
-}
-
-fn unheeded(key: &str, instead: &str) -> String {
-    format!("ignored: annotation {}: {instead}", key.escape_default())
 }
 
 /// Why MetalLB's `address-pool` does not count, if it does not.
@@ -52,8 +46,8 @@ fn of_its_pool(name: &str, write: &Write<'_>, end: &State) -> Option<&'static st
 
 /// The part of a pin that does not count.
 fn ignored(pin: &Pin, write: &Write<'_>, end: &State) -> Option<String> {
-    let wish = wish(write.service, &write.context);
-    let is_heeded = goal(end, &wish) == Goal::Pinned;
+    let wish = &write.wish;
+    let is_heeded = goal(end, wish) == Goal::Pinned;
     let used = if is_heeded { wish.named().to_vec() } else { answers(end).addresses().to_vec() };
     let (entry, reason) = unused_entry(pin, &used, &write.context)?;
     let reason = match &wish.place {

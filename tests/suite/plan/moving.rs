@@ -67,7 +67,7 @@ fn a_pool_for_some_services_is_not_opened_to_all(#[case] allocation: Value, #[ca
     let addresses = json!({"addresses": ["192.0.2.240/30"]});
     let spec = merged(addresses.clone(), json!({"serviceAllocation": allocation}));
     let pool = json!({"apiVersion": "metallb.io/v1beta1", "kind": "IPAddressPool", "metadata": {"name": "no"}, "spec": spec});
-    let report = run("plan -", &format!("{pool}\n---\n{}", balancer("web", json!({})))).out;
+    let report = run("plan -", format!("{pool}\n---\n{}", balancer("web", json!({})))).out;
     let settings: Value = serde_saphyr::from_str(&printed_settings(&report)).unwrap();
     assert_eq!(settings["pools"], json!({"no": merged(addresses, rule)}));
 }
