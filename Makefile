@@ -12,7 +12,7 @@ CARGO_WASM := scripts/cargo-wasm rustc --locked --lib --crate-type cdylib --prof
 
 # What Cargo builds for a goal. The module alone needs no wasmtime, and the demo no registry client.
 PACKAGES := --package xtask
-all e2e-tests install cluster-test push: PACKAGES := --package xtask --package svclb-harness
+all demo e2e-tests install cluster-test push: PACKAGES := --package xtask --package svclb-harness
 # The demo's input is small, so it does not wait for our own crates to be optimised either.
 demo: QUICKLY := --no-default-features --config profile.release.opt-level=0 \
   --config profile.release.package.svclb-harness.opt-level=0
@@ -20,9 +20,9 @@ demo: QUICKLY := --no-default-features --config profile.release.opt-level=0 \
 EVERYTHING := --workspace --all-features --bins --examples
 test: PACKAGES := $(EVERYTHING)
 
-.PHONY: all native demo test e2e-tests cluster-test bench fuzz search semver lint fmt metadata dist push install clean FORCE
+.PHONY: all native node demo test e2e-tests cluster-test bench fuzz search semver lint fmt metadata dist push install clean FORCE
 
-all: annotated-policy.wasm
+all: annotated-policy.wasm node
 
 # Cargo knows what is out of date, so it is always asked.
 policy.wasm: FORCE
@@ -32,11 +32,15 @@ policy.wasm: FORCE
 native:
 	cargo build --locked --release $(PACKAGES) $(QUICKLY)
 
+# The static svclb-node that `svclb network` gives to nodes like this machine.
+node:
+	scripts/build-node
+
 annotated-policy.wasm: policy.wasm native
 	$(XTASK) annotate policy.wasm $@
 
 demo: DEMO := --settings examples/settings/pool.yaml --module annotated-policy.wasm
-demo: all
+demo: annotated-policy.wasm
 	@printf '\n== What the policy does to one Service: it gets an address, and its pods go ==\n\n'
 	$(SVCLB) mutate --diff examples/web.yaml $(DEMO)
 	@printf '\n== What it would do to a cluster at home ==\n\n'
@@ -46,15 +50,16 @@ test: annotated-policy.wasm
 	scripts/install-test-programs
 	cargo test --locked --release --workspace --all-features
 
-e2e-tests: all
+e2e-tests: annotated-policy.wasm
 	scripts/e2e-tests $(SVCLB) annotated-policy.wasm
 
 # Changes the cluster that kubectl points at, after asking.
 cluster-test: native
 	tests/cluster/run $(SVCLB) $(REGISTRY)
 
-# `make bench BENCH=admission` runs one of admission, plan and proxy.
-bench: annotated-policy.wasm
+# `make bench BENCH=admission` runs one of admission, node, plan and proxy.
+bench: export SVCLB_NODE = $(abspath $(TARGET_DIR))/$(shell rustc --print host-tuple)/node/svclb-node
+bench: annotated-policy.wasm node
 	scripts/install-test-programs bench
 	cargo build --locked --profile dist $(EVERYTHING)
 	cargo bench --locked --profile dist --workspace --all-features --no-fail-fast --bench '$(or $(BENCH),*)'
@@ -83,9 +88,10 @@ fmt:
 metadata: native
 	$(XTASK) metadata --registry $(REGISTRY) --now $$(date -u +%Y-%m-%dT%H:%M:%SZ)
 
-# One archive in dist/, whose svclb carries the module. TARGET is another platform than this one.
+# One archive in dist/, whose svclb carries the module and the nodes' programs.
+# TARGET is another platform than this one.
 # With PUBLISHED_TO, its `svclb install` takes the module from that registry unless told otherwise.
-dist: annotated-policy.wasm
+dist: annotated-policy.wasm node
 	SVCLB_REGISTRY=$(PUBLISHED_TO) scripts/dist annotated-policy.wasm $(TARGET)
 
 push: annotated-policy.wasm

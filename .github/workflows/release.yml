@@ -48,8 +48,34 @@ jobs:
             deploy/*.yaml
             reference.txt
 
+  # Every svclb carries all three, so that a laptop can set up a Raspberry Pi.
+  nodes:
+    needs: test
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+      - name: Install Rust and the cross compilers
+        run: |
+          version=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+          rustup toolchain install "$version" --profile minimal --target aarch64-unknown-linux-gnu,armv7-unknown-linux-gnueabihf
+          rustup default "$version"
+          sudo apt-get update
+          sudo apt-get install -y gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf qemu-user-static
+      - name: Build each, and check that it starts
+        run: |
+          scripts/build-node
+          scripts/build-node aarch64-unknown-linux-gnu
+          scripts/build-node armv7-unknown-linux-gnueabihf
+          target/release/svclb-node-amd64 --version
+          qemu-aarch64-static target/release/svclb-node-arm64 --version
+          qemu-arm-static target/release/svclb-node-armv7 --version
+      - uses: actions/upload-artifact@v4
+        with:
+          name: nodes
+          path: target/release/svclb-node-a*
+
   program:
-    needs: module
+    needs: [module, nodes]
     strategy:
       matrix:
         include:
@@ -63,6 +89,10 @@ jobs:
       - uses: actions/download-artifact@v4
         with:
           name: module
+      - uses: actions/download-artifact@v4
+        with:
+          name: nodes
+          path: nodes
       - name: Install Rust
         run: |
           version=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
@@ -75,6 +105,7 @@ jobs:
           echo TARGET_CC=musl-gcc >>"$GITHUB_ENV"
       - run: scripts/dist annotated-policy.wasm ${{ matrix.target }}
         env:
+          SVCLB_NODES: ${{ github.workspace }}/nodes
           SVCLB_REGISTRY: ${{ needs.module.outputs.registry }}
       - name: Check that it runs the module
         run: target/${{ matrix.target }}/dist/svclb plan --module annotated-policy.wasm examples/cluster.yaml

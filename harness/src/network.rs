@@ -1,25 +1,24 @@
-//! `svclb network`: the files that make the nodes answer for the pool. `docs/network.md` has the
-//! user's side.
-//!
-//! Every address is local to the node that holds it, because a pod's host port takes only local
-//! addresses. So a Service can go from kube-proxy to a pod and back without new files. The price is
-//! that all else on the node would answer there too, which the guard prevents.
+//! `svclb network`: the files that put `svclb-node` on the nodes, where it answers for the pools.
+//! `docs/network.md` has the user's side.
 
+mod access;
 mod audit;
 mod block;
+mod closed;
 mod files;
-mod guard;
-mod keepalived;
-mod layout;
+mod key;
 mod needs;
 mod options;
+mod program;
 mod report;
-mod words;
+mod settings;
 
 use anyhow::{Result, bail, ensure};
+use serde_json::Value;
 
-pub use self::files::File;
-use self::layout::Layout;
+pub(crate) use self::audit::{Concern, NodeLease};
+pub use self::files::{Entry, File};
+use self::key::Key;
 pub(crate) use self::needs::{Hosts, Needs};
 pub use self::options::Options;
 use crate::host::Policy;
@@ -37,6 +36,9 @@ pub struct Setup {
     pub nodes: Vec<NodeSetup>,
     /// What the files leave out.
     pub warnings: Vec<String>,
+    /// Where the svclb pods are.
+    namespace: String,
+    key: Key,
 }
 
 /// What to install on one node.
@@ -44,13 +46,18 @@ pub struct Setup {
 pub struct NodeSetup {
     /// A DNS name, and so fit for a folder and a command line.
     pub name: String,
-    /// The files, which belong in one folder.
+    /// The files that can be shown. [`Setup::folder`] adds the program and the key.
     pub files: Vec<File>,
-    /// The value of the label by which `svclb verify` knows what the node has.
+    /// The value of the label by which `svclb plan` knows that the node has files.
     pub digest: String,
+    /// Kubernetes' word for it, if the Node says.
+    architecture: Option<String>,
 }
 
 impl Setup {
+    /// The name of the file with [`Self::access`], beside the nodes' folders.
+    pub const ACCESS: &str = "access.yaml";
+
     /// The files for these objects, as they will be under `policy`.
     pub fn new(
         manifests: Vec<Manifest>,
@@ -70,23 +77,45 @@ impl Setup {
     ) -> Result<Self> {
         let nodes = chosen(hosts, options.node.as_deref())?;
         let plan = Plan::new(snapshot, policy, &Network::default(), &mut |_, _| {})?;
-        let needs = Needs::new(hosts, snapshot, &plan, policy);
-        let layout = Layout::new(&needs, options)?;
-        let set_up = |node: &Node| NodeSetup {
-            name: node.name.clone(),
-            files: files::of(node, &layout),
-            digest: needs.digest(node),
+        let needs = Needs::new(hosts, snapshot, &plan, policy)?;
+        let settings = settings::of(&needs, policy, options)?;
+        let set_up = |node: &Node| {
+            let files = files::of(&settings);
+            let architecture = node.labels.get("kubernetes.io/arch").cloned();
+            NodeSetup {
+                name: node.name.clone(),
+                digest: files::digest(&files),
+                files,
+                architecture,
+            }
         };
-        let unread = snapshot.skipped().services.iter().map(|it| {
-            format!(
-                "{}, line {}: {}, so the files do not know that Service",
-                it.file, it.line, it.cause
-            )
-        });
         Ok(Self {
             nodes: nodes.into_iter().map(set_up).collect(),
-            warnings: unread.chain(layout.warnings()).collect(),
+            warnings: settings::warnings(&needs, &settings),
+            namespace: policy.namespace().into(),
+            key: Key::new()?,
         })
+    }
+
+    /// Uses a key that the nodes have already, unless it has been given one, or that is no key.
+    pub fn keep_key(&mut self, key: &str) {
+        self.key.keep(key);
+    }
+
+    /// All that a node's folder holds. It fails if this `svclb` has no program for that node.
+    pub fn folder(&self, node: &NodeSetup) -> Result<Vec<Entry>> {
+        let program = program::find(node.architecture.as_deref(), &node.name)?;
+        Ok(files::entries(&node.files, program, &self.key))
+    }
+
+    /// The objects to apply once, in this order. They include the key.
+    pub fn access(&self) -> Vec<Value> {
+        access::objects(&self.namespace, self.key.text())
+    }
+
+    /// [`Self::access`], as a file.
+    pub fn access_file(&self) -> Result<Entry> {
+        Ok(Entry::secret(Self::ACCESS, &access::yaml(&self.access())?))
     }
 }
 

@@ -131,7 +131,7 @@ fn every_form_of_import_is_seen(#[case] text: &str, #[case] is_a_circle: bool) {
 
 #[rstest]
 fn no_siblings_import_each_other_in_a_circle(
-    #[values("src", "harness/src", "harness/src/bin/svclb")] root: &str,
+    #[values("src", "harness/src", "harness/src/bin/svclb", "node/src")] root: &str,
 ) {
     assert_eq!(circles(imports(&sources(&path(root), &[]))), [""; 0]);
 }
@@ -140,6 +140,7 @@ fn no_siblings_import_each_other_in_a_circle(
 #[rstest]
 #[case::policy("src", &[], "wapc probe daemonset service data_plane annotations settings admission model")]
 #[case::harness("harness/src", &[], "live network scenario plan preview snapshot traffic cluster deploy host objects input text")]
+#[case::node("node/src", &[], "fuzz command daemon api kernel gossip decide store model files report settings")]
 #[case::live("harness/src", &["live"], "verify uninstall install network plan change state session simulated site")]
 #[case::scenario("harness/src", &["scenario"], "player expect format")]
 fn no_module_imports_one_above_it(

@@ -1,10 +1,11 @@
-//! `svclb network`.
+//! `svclb network`. What it writes is put to work in `node/tests`.
 
-mod lan;
-mod serving;
 mod verify;
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
 
 use rstest::rstest;
 use serde_json::{Value, json};
@@ -75,25 +76,63 @@ fn written(cluster: &Value, pool: &str, flags: &str) -> TempDir {
     folder
 }
 
+fn read(folder: &Path, file: &str) -> String {
+    fs::read_to_string(folder.join(file)).unwrap()
+}
+
 #[test]
 fn it_prints_what_it_would_write_and_how_to_install_that() {
     let cluster = cluster(2, &[local("git", "192.0.2.244", 31000)]);
     let (printed, folder) = (network(&cluster, POOL, ""), written(&cluster, POOL, ""));
     assert_eq!((printed.status, &*printed.err), (0, ""));
-    for node in ["node1", "node2"] {
-        let files = Vec::from_iter(fs::read_dir(folder.path().join(node)).unwrap());
-        assert_eq!(files.len(), 6);
-        for file in files {
-            assert_mentions(&printed.out, &[&fs::read_to_string(file.unwrap().path()).unwrap()]);
-        }
+    for file in ["settings.json", "setup", "svclb-node.service", "svclb-node-release.service"] {
+        assert_mentions(&printed.out, &[&read(&folder.path().join("node2"), file)]);
     }
     let parts = [
-        "==> guard.nft, for node1, node2 <==",
-        "==> keepalived.conf, for node2 <==",
-        "ssh -t node2 sudo sh node2/setup install",
+        "==> settings.json, for node1, node2 <==",
+        "key: (not shown)",
+        "kubectl apply -f DIR/access.yaml\nscp -r DIR/node1 node1: &&",
+        "ssh -t node2 sudo sh node2/setup install &&",
+        "kubectl label --overwrite node node2 svclb-policy/network=",
+        "ssh -t NODE sudo sh /etc/svclb-network/setup remove",
     ];
     assert_mentions(printed.out, &parts);
     assert!(!network(&cluster, POOL, "--node node2").out.contains("node1"));
+}
+
+#[test]
+fn each_folder_has_the_program_and_one_key_that_only_its_owner_can_read() {
+    let folder = written(&cluster(2, &[]), POOL, "--node node1");
+    let (folder, other) = (folder.path(), written(&cluster(2, &[]), POOL, ""));
+    let key = read(folder, "node1/key");
+    assert_ne!(key, read(other.path(), "node1/key"));
+
+    let again = network(&cluster(3, &[]), POOL, &format!("--output-dir {}", folder.display()));
+    assert_eq!((again.status, read(folder, "node3/key")), (0, key.clone()));
+    assert_mentions(read(folder, "access.yaml"), &[&key, "name: system:kube-proxy"]);
+    for file in ["access.yaml", "node1/key"] {
+        assert_eq!(folder.join(file).metadata().unwrap().permissions().mode() & 0o077, 0);
+    }
+    let version = Command::new(folder.join("node3/svclb-node")).arg("--version").output().unwrap();
+    assert!(version.stdout.starts_with(b"svclb-node "), "{version:?}");
+}
+
+#[test]
+fn the_flags_become_the_nodes_settings() {
+    let args = json!({"k3s.io/node-args": r#"["agent", "--data-dir", "/srv/k3s"]"#});
+    let moved = merged(node(1), json!({"metadata": {"annotations": args}}));
+    let flags = "--also 100.64.0.16/28 --routed 2001:db8::241 --interface 192.0.2.241=eth0.20";
+    let folder = written(&cluster(0, &[moved]), "192.0.2.240/29, 2001:db8::240/125", flags);
+    let expected = json!({
+        "namespace": "kube-system",
+        "dataDirs": ["/srv/k3s", "/var/lib/rancher/k3s", "/var/lib/rancher/rke2"],
+        "policy": {"addressPool": ["192.0.2.240/29", "2001:db8::240/125"]},
+        "also": ["100.64.0.16/28"],
+        "routed": ["2001:db8::240/125"],
+        "interfaces": {"192.0.2.240/29": "eth0.20"},
+    });
+    let settings = read(folder.path(), "node1/settings.json");
+    assert_eq!(serde_json::from_str::<Value>(&settings).unwrap(), expected);
 }
 
 #[rstest]
@@ -115,6 +154,10 @@ fn it_prints_what_it_would_write_and_how_to_install_that() {
     }}}))]),
     POOL, "", "ipvs mode",
 )]
+#[case(
+    cluster(1, &[merged(node(2), json!({"metadata": {"labels": {"kubernetes.io/arch": "s390x"}}}))]),
+    POOL, "", "svclb-node runs on amd64, arm64 and arm",
+)]
 fn it_writes_nothing_that_cannot_work(
     #[case] cluster: Value,
     #[case] pool: &str,
@@ -128,22 +171,8 @@ fn it_writes_nothing_that_cannot_work(
 }
 
 #[rstest]
-#[case(256, "", "has only 255")]
-#[case(9, "/23", "more than 4096 addresses")]
-fn it_refuses_more_than_keepalived_can_hold(
-    #[case] entries: u16,
-    #[case] size: &str,
-    #[case] reason: &str,
-) {
-    let pool = Vec::from_iter((0..entries).map(|index| format!("10.{index}.0.1{size}")));
-    assert_mentions(network(&cluster(2, &[]), &pool.join(", "), "").err, &[reason]);
-}
-
-#[rstest]
 #[case(pinned("vpn", "100.64.0.7", json!({})), POOL, "", "default/vpn: the files leave out")]
 #[case(local("git", "192.0.2.244", 31000), POOL, "--routed 192.0.2.240", "cannot follow")]
-#[case(local("git", "192.0.2.244", 0), POOL, "", "write the files again then")]
-#[case(stored("web", json!({})), "2001:db8:5::/64", "", "the first 512 addresses")]
 fn it_says_what_the_files_leave_out(
     #[case] service: Value,
     #[case] pool: &str,
@@ -155,68 +184,18 @@ fn it_says_what_the_files_leave_out(
     assert_mentions(run.err, &[warning]);
 }
 
-#[rstest]
-#[case::direct(json!({}), "false", false)]
-#[case::vip(json!({"svclb-policy/data-plane": "proxy"}), "false", false)]
-#[case::pods_everywhere(json!({"svclb-policy/ip-mode": "Proxy"}), "true", false)]
-#[case::a_node_without(json!({"svclb-policy/ip-mode": "Proxy"}), "false", true)]
-fn it_says_when_a_holder_would_have_no_pod_to_serve_with(
-    #[case] annotations: Value,
-    #[case] second_has_pods: &str,
-    #[case] warns: bool,
-) {
-    let enabled = |number, value| {
-        let labels = json!({"svccontroller.k3s.cattle.io/enablelb": value});
-        merged(node(number), json!({"metadata": {"labels": labels}}))
-    };
-    let shop = pinned("shop", "192.0.2.241", json!({}));
-    let shop = merged(shop, json!({"metadata": {"annotations": annotations}}));
-    let objects = [enabled(1, "true"), enabled(2, second_has_pods), shop];
-    let run = network(&cluster(0, &objects), POOL, "");
-    assert_eq!(run.status, 0, "{}", run.err);
-    assert_eq!(run.err.contains("default/shop: nothing answers while"), warns, "{}", run.err);
-}
-
 #[test]
 fn also_covers_addresses_beside_the_pool() {
     let cluster = cluster(2, &[local("git", "100.64.0.7", 31000)]);
-    let run = network(&cluster, POOL, "--also 100.64.0.0/28");
-    assert_eq!(run.err, "");
-    assert_mentions(run.out, &["vrrp_instance svclb4-7 ", "http://192.0.2.11:31000/healthz"]);
-}
-
-#[test]
-fn a_name_cannot_add_to_a_file() {
-    let name = json!({"metadata": {"namespace": "a\n}\ninclude /etc/x"}});
-    let run = network(&cluster(2, &[merged(local("git", "192.0.2.244", 31000), name)]), POOL, "");
-    assert_eq!((run.status, &*run.out), (2, ""));
+    assert_eq!(network(&cluster, POOL, "--also 100.64.0.0/28").err, "");
 }
 
 #[rstest]
-#[case::another_service(cluster(2, &[pinned("blog", "192.0.2.241", json!({}))]), POOL, false)]
-#[case::direct_beside_traefik(
-    cluster(2, &[pinned("blog", "192.0.2.241", json!({"ports": [{"port": 80}]}))]), POOL, false,
-)]
-#[case::one_that_waits(
-    cluster(2, &["a", "b"].map(|name| pinned(name, "192.0.2.241", json!({})))), POOL, false,
-)]
-#[case::a_third_node(cluster(3, &[]), POOL, false)]
-#[case::one_node(cluster(1, &[]), POOL, true)]
-#[case::another_pool(cluster(2, &[]), "192.0.2.240/29", true)]
-#[case::local(cluster(2, &[local("git", "192.0.2.244", 31000)]), POOL, true)]
-#[case::on_the_nodes(cluster(2, &[stored("mail", json!({}))]), POOL, true)]
-#[case::high_port(
-    cluster(2, &[pinned("plex", "192.0.2.241", json!({"ports": [{"port": 32400}]}))]), POOL, true,
-)]
-fn the_label_changes_when_the_files_do(
-    #[case] changed: Value,
-    #[case] pool: &str,
-    #[case] differs: bool,
-) {
-    let [before, after] = [(&cluster(2, &[]), POOL), (&changed, pool)].map(|(cluster, pool)| {
-        let out = network(cluster, pool, "--node node1").out;
-        let (files, label) = out.split_once("svclb-policy/network=").unwrap();
-        (files.to_owned(), label.to_owned())
-    });
-    assert_eq!((before.0 != after.0, before.1 != after.1), (differs, differs));
+#[case::another_node(cluster(3, &[]))]
+#[case::local(cluster(2, &[local("git", "192.0.2.244", 31000)]))]
+#[case::on_the_nodes(cluster(2, &[stored("mail", json!({}))]))]
+#[case::high_port(cluster(2, &[pinned("plex", "192.0.2.241", json!({"ports": [{"port": 32400}]}))]))]
+fn the_files_depend_on_no_service_and_no_other_node(#[case] changed: Value) {
+    let [before, after] = [cluster(2, &[]), changed].map(|it| network(&it, POOL, "--node node1"));
+    assert_eq!((after.status, after.out), (0, before.out));
 }

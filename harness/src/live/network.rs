@@ -1,8 +1,11 @@
 //! `svclb network` without a file.
 
 use anyhow::Context;
+use k8s_openapi::api::core::v1::Secret;
+use svclb_node::{NAMESPACE, SECRET};
 
-use super::session::{Error, Session};
+use super::session::{Error, Result, Session};
+use super::site::Resource;
 use super::state::{Inventory, Policies};
 use crate::host::Policy;
 use crate::network::{Options, Setup};
@@ -21,5 +24,21 @@ pub fn network(
             policies.configure(&policy)?.context("the policy is not installed: pass --settings")?;
     }
     let inventory = Inventory::read(session).map_err(Error::report)?;
-    Setup::of(&inventory.hosts(), &inventory.snapshot(policy.namespace()), &policy, options)
+    let hosts = inventory.hosts();
+    let mut setup = Setup::of(&hosts, &inventory.snapshot(policy.namespace()), &policy, options)?;
+    if let Some(key) = installed_key(session).map_err(Error::report)? {
+        setup.keep_key(&key);
+    }
+    Ok(setup)
+}
+
+/// Whoever may not read it gets a new key. The nodes prefer the Secret's to that of their files.
+fn installed_key(session: &mut Session<'_>) -> Result<Option<String>> {
+    let secrets = match session.list::<Secret>(NAMESPACE, "") {
+        Err(error) if error.is_forbidden() => return Ok(None),
+        secrets => secrets?,
+    };
+    let secret = secrets.iter().find(|secret| secret.name() == SECRET);
+    let key = secret.and_then(|secret| secret.data.as_ref()?.get("key"));
+    Ok(key.and_then(|key| String::from_utf8(key.0.clone()).ok()))
 }

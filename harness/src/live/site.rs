@@ -73,6 +73,7 @@ pub enum Kind {
     ConfigMap,
     Lease,
     IPAddressPool,
+    Secret,
 }
 
 impl Kind {
@@ -95,6 +96,7 @@ impl Kind {
             Self::ConfigMap => ("v1", "configmaps"),
             Self::Lease => ("coordination.k8s.io/v1", "leases"),
             Self::IPAddressPool => ("metallb.io/v1beta1", "ipaddresspools"),
+            Self::Secret => ("v1", "secrets"),
         }
     }
 }

@@ -3,6 +3,7 @@
 mod balancer;
 mod inventory;
 pub mod kubewarden;
+pub mod node_leases;
 pub mod nodes;
 mod patch;
 pub mod pods;

@@ -62,7 +62,7 @@ fn check_all(
     ranges::check(&mut audit);
     let shadowed = claims::check_shadows(&mut audit, network)?;
     traffic::check(session, &mut audit, &shadowed);
-    let needs = Needs::new(&hosts, snapshot, &plan, policy);
-    network::check(session, &needs, snapshot, &mut verification);
+    let needs = Needs::new(&hosts, snapshot, &plan, policy)?;
+    network::check(session, &needs, snapshot, &mut verification)?;
     Ok(verification)
 }

@@ -1,7 +1,6 @@
 //! One entry of the pool.
 
 use std::fmt::{self, Display};
-use std::iter::successors;
 use std::net::IpAddr;
 use std::str::FromStr;
 
@@ -12,15 +11,14 @@ use crate::objects::Range;
 /// Addresses of one family, from `first` to `last`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Block {
-    pub first: IpAddr,
+    first: IpAddr,
     last: IpAddr,
 }
 
 impl Block {
     /// Leaves out an end that the pool never gives, since the node needs it: `192.0.2.240/28` ends
     /// with the broadcast address of its LAN. `None` if nothing remains.
-    pub fn new(range: Range) -> Option<Self> {
-        let (first, last) = range.ends();
+    pub fn new((first, last): (IpAddr, IpAddr)) -> Option<Self> {
         let first = if is_for_a_host(first) { first } else { next(first) };
         let last = if is_for_a_host(last) { last } else { previous(last) };
         (first <= last && first.is_ipv4() == last.is_ipv4()).then_some(Self { first, last })
@@ -32,12 +30,6 @@ impl Block {
 
     pub fn overlaps(self, other: Self) -> bool {
         self.first <= other.last && other.first <= self.last
-    }
-
-    /// Those that the pool can give, in the order in which it counts them.
-    pub fn addresses(self) -> impl Iterator<Item = IpAddr> {
-        let all = successors(Some(self.first), move |&it| (it < self.last).then(|| next(it)));
-        all.filter(|address| is_for_a_host(*address))
     }
 
     /// The fewest CIDRs that are exactly this block.
@@ -79,7 +71,7 @@ impl FromStr for Block {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let block = Range::parse(text).and_then(Self::new);
+        let block = Range::parse(text).and_then(|range| Self::new(range.ends()));
         block.ok_or("expected a CIDR, a range such as 192.0.2.240-192.0.2.247, or a host's address")
     }
 }

@@ -26,7 +26,6 @@ pub struct Options {
 #[derive(Clone)]
 pub struct Interface {
     pub block: Block,
-    /// Means nothing but itself to a shell, to `ip` and to keepalived.
     pub name: String,
 }
 

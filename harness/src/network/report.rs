@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use super::{File, NodeSetup, Setup};
+use super::{File, NodeSetup, Setup, access};
 use crate::text::{Page, Tone, some_of};
 use crate::traffic::Guard;
 
 impl Setup {
-    /// Every file. One that several nodes have is there once.
+    /// Every file but the program and the key. One that several nodes have is there once.
     pub fn listing(&self) -> Page {
         let mut files: Vec<(&File, Vec<&str>)> = Vec::new();
         for node in &self.nodes {
@@ -24,7 +24,13 @@ impl Setup {
             page.line(Tone::Heading, format_args!("==> {name}, for {nodes} <=="));
             text.lines().chain([""]).for_each(|line| page.line(Tone::Plain, line));
         }
-        page.line(Tone::Plain, "--output-dir writes these files, into a folder for each node.");
+        page.line(Tone::Heading, format_args!("==> {}, for the cluster <==", Self::ACCESS));
+        let access = access::yaml(&access::objects(&self.namespace, "(not shown)"));
+        access.unwrap_or_default().lines().chain([""]).for_each(|it| page.line(Tone::Plain, it));
+        page.line(
+            Tone::Plain,
+            "--output-dir writes these files, with the program and a key in each node's folder.",
+        );
         page
     }
 
@@ -32,6 +38,8 @@ impl Setup {
     pub fn commands(&self, folder: &Path) -> Page {
         let mut page = Page::default();
         page.line(Tone::Heading, "# To install the files, or to replace older ones:");
+        let access = shell_path(&folder.join(Self::ACCESS));
+        page.line(Tone::Plain, format_args!("kubectl apply -f {access}"));
         for NodeSetup { name, digest, .. } in &self.nodes {
             let source = shell_path(&folder.join(name));
             page.line(Tone::Plain, format_args!("scp -r {source} {name}: &&"));
@@ -44,6 +52,7 @@ impl Setup {
         page.section("# To take them off a node:");
         page.line(Tone::Plain, "#   ssh -t NODE sudo sh /etc/svclb-network/setup remove");
         page.line(Tone::Plain, format_args!("#   kubectl label node NODE {}-", Guard::LABEL));
+        page.line(Tone::Plain, format_args!("# After the last node: kubectl delete -f {access}"));
         page
     }
 }

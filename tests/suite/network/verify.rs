@@ -1,13 +1,14 @@
-//! What `svclb verify` says of the nodes' files.
+//! What `svclb verify` says of the nodes' Leases.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use rstest::rstest;
 use serde_json::{Value, json};
 use svclb_harness::live::{
     self, ApiError, Dialled, Kind, Level, Operator, Reply, Session, Site, Write,
 };
-use svclb_harness::network::Options;
+use svclb_harness::network::{Options, Setup};
 use svclb_harness::objects::{Endpoints, Key, Service};
 use svclb_harness::text::Page;
 use svclb_harness::traffic::Network;
@@ -21,7 +22,8 @@ struct Leaky {
     lab: Lab,
     open: Vec<SocketAddr>,
     dialled: Vec<SocketAddr>,
-    metallb_pool: Option<Value>,
+    /// Objects that the model does not have.
+    more: Vec<(Kind, Value)>,
 }
 
 impl Site for Leaky {
@@ -32,10 +34,11 @@ impl Site for Leaky {
         selector: &str,
         each: &mut dyn FnMut(Value),
     ) -> Result<(), ApiError> {
-        if let (Kind::IPAddressPool, Some(pool)) = (kind, &self.metallb_pool) {
-            each(pool.clone());
-            return Ok(());
-        }
+        let more = self.more.iter().filter(|(its_kind, object)| {
+            *its_kind == kind
+                && (namespace.is_empty() || object["metadata"]["namespace"] == namespace)
+        });
+        more.for_each(|(_, object)| each(object.clone()));
         self.lab.list(kind, namespace, selector, each)
     }
 
@@ -72,7 +75,7 @@ impl Leaky {
     /// `git` has port 22 of 192.0.2.241, and `blog` 8080 of 192.0.2.242.
     fn new() -> Self {
         let lab = Lab::with(Some(&json!({"addressPool": ["192.0.2.240/29"]})));
-        let mut site = Self { lab, open: Vec::new(), dialled: Vec::new(), metallb_pool: None };
+        let mut site = Self { lab, open: Vec::new(), dialled: Vec::new(), more: Vec::new() };
         site.apply("git", "192.0.2.241", json!({"ports": [{"port": 22}]}));
         site.apply("blog", "192.0.2.242", json!({"ports": [{"port": 8080}]}));
         site
@@ -85,14 +88,29 @@ impl Leaky {
         self.lab.wait(5);
     }
 
-    fn install_files(&mut self, number: u8) {
-        let policy = linked(&json!({}));
-        let setup = self.lab.run(true, |it| live::network(it, &policy, false, &Options::default()));
-        let (mut node, setup) = (node(number), setup.unwrap());
-        let files = setup.nodes.iter().find(|it| it.name == node.name).unwrap();
-        node.labels.insert("svclb-policy/network".into(), files.digest.clone());
+    fn label(&mut self, number: u8, label: &str) {
+        let mut node = node(number);
+        node.labels.insert(label.into(), "any".into());
         self.lab.site.cluster.put_node(node);
         self.lab.wait(1);
+    }
+
+    fn report(&mut self, number: u8, year: u16, report: Value) {
+        let lease = json!({
+            "metadata": {
+                "namespace": "svclb-node",
+                "name": format!("node{number}"),
+                "annotations": {"svclb-policy/report": report.to_string()},
+            },
+            "spec": {"renewTime": format!("{year}-01-01T00:00:00.000000Z"), "leaseDurationSeconds": 40},
+        });
+        self.more.push((Kind::Lease, lease));
+    }
+
+    fn network(&mut self) -> Setup {
+        let mut nobody = Nobody;
+        let mut session = Session::new(self, &mut nobody, Duration::ZERO);
+        live::network(&mut session, &linked(&json!({})), false, &Options::default()).unwrap()
     }
 
     #[track_caller]
@@ -109,21 +127,71 @@ impl Leaky {
     }
 }
 
+const GIT: &str = "192.0.2.241";
+const CURRENT: u16 = 2999;
+const RUNS: (Level, &str) = (Level::Fine, "svclb-node runs on node1");
+
 #[test]
-fn it_says_when_the_files_must_be_written_again() {
+fn without_leases_it_says_what_it_cannot_know() {
     let mut site = Leaky::new();
     site.assert_finds(&[]);
-    site.install_files(1);
-    site.assert_finds(&[(Level::Fine, "on node1 are"), (Level::Unknown, "move to node2")]);
-    site.install_files(2);
-    site.apply("shop", "192.0.2.243", json!({"ports": [{"port": 8080}]}));
-    site.assert_finds(&[(Level::Fine, "node1, node2 are up to date")]);
-
     let local = json!({"ports": [{"port": 8080}], "externalTrafficPolicy": "Local"});
     site.apply("shop", "192.0.2.243", local);
-    site.assert_finds(&[(Level::Broken, "node1, node2 were written: run svclb network again")]);
-    site.install_files(2);
-    site.assert_finds(&[(Level::Fine, "on node2 are"), (Level::Broken, "on node1 were")]);
+    site.assert_finds(&[(Level::Unknown, "no address can follow its backends")]);
+    site.label(1, "svclb-policy/network");
+    site.assert_finds(&[(Level::Unknown, "from node1. Those nodes have the files of release 0.4")]);
+}
+
+#[test]
+fn a_node_that_does_not_report_is_a_missing_standby_unless_it_is_excluded() {
+    let mut site = Leaky::new();
+    let missing = [RUNS, (Level::Broken, "does not report from node2, so no address can move")];
+    site.report(1, CURRENT, json!({"held": [GIT], "unheard": ["node2"]}));
+    site.assert_finds(&missing);
+    site.report(2, 2020, json!({"held": [GIT]}));
+    site.assert_finds(&missing);
+    site.label(2, "node.kubernetes.io/exclude-from-external-load-balancers");
+    site.assert_finds(&[RUNS]);
+}
+
+#[rstest]
+#[case::a_standby(json!({"held": [GIT]}), json!({"standby": [GIT]}), None)]
+#[case::routed(json!({"routed": [GIT]}), json!({"routed": [GIT]}), None)]
+#[case::one_backend(json!({"held": [GIT]}), json!({"obstacles": {GIT: "noBackend"}}), None)]
+#[case::a_later_release(json!({"held": [GIT], "new": 1}), json!({"standby": [GIT]}), None)]
+#[case::no_standby(
+    json!({"held": [GIT]}), json!({"obstacles": {GIT: "noKubeProxy"}}),
+    Some((Level::Broken, "192.0.2.241: there is no standby: node2 has no rules from kube-proxy")),
+)]
+#[case::no_node_can(
+    json!({"obstacles": {GIT: "notOnNetwork"}}), json!({"obstacles": {GIT: "notSelected"}}),
+    Some((Level::Broken, "node1 has no working interface on its network")),
+)]
+#[case::scaled_to_zero(
+    json!({"held": [GIT], "obstacles": {GIT: "noBackend"}}), json!({"obstacles": {GIT: "noBackend"}}),
+    Some((Level::Unknown, "node2 has no ready backend")),
+)]
+#[case::two_holders(
+    json!({"held": [GIT]}), json!({"held": [GIT]}), Some((Level::Broken, "node1, node2 all answer")),
+)]
+#[case::a_firewall(
+    json!({"unheard": ["node2"]}), json!({}),
+    Some((Level::Broken, "node1 cannot hear node2: let UDP port 7948 pass")),
+)]
+#[case::a_conflict(
+    json!({"held": [GIT], "rivals": {GIT: "02:00:00:00:00:07"}}), json!({"standby": [GIT]}),
+    Some((Level::Broken, "02:00:00:00:00:07 answers")),
+)]
+#[case::a_fault(json!({}), json!({"faults": ["no nft"]}), Some((Level::Broken, "node2: no nft")))]
+fn it_judges_what_the_nodes_report(
+    #[case] first: Value,
+    #[case] second: Value,
+    #[case] finding: Option<(Level, &str)>,
+) {
+    let mut site = Leaky::new();
+    site.report(1, CURRENT, first);
+    site.report(2, CURRENT, second);
+    site.assert_finds(&Vec::from_iter([RUNS].into_iter().chain(finding)));
 }
 
 #[test]
@@ -133,9 +201,9 @@ fn it_finds_a_node_that_answers_on_the_pool_and_tries_only_addresses_in_use() {
     site.open = open.map(|it| it.parse().unwrap()).into();
     site.assert_finds(&[(Level::Broken, "a node answers at 192.0.2.242:22, where no Service is")]);
 
-    [1, 2].into_iter().for_each(|number| site.install_files(number));
-    let leak = "at 192.0.2.242:22, 192.0.2.242:80, where no Service is: run systemctl reload";
-    site.assert_finds(&[(Level::Fine, "up to date"), (Level::Broken, leak)]);
+    [1, 2].into_iter().for_each(|number| site.report(number, CURRENT, json!({})));
+    let leak = "at 192.0.2.242:22, 192.0.2.242:80, where no Service is: svclb-node opens no";
+    site.assert_finds(&[RUNS, (Level::Broken, leak)]);
 
     let ours = ["192.0.2.11", "192.0.2.12", "192.0.2.241", "192.0.2.242", "127.0.0.1"];
     let others = site.dialled.iter().filter(|it| !ours.contains(&&*it.ip().to_string()));
@@ -145,14 +213,23 @@ fn it_finds_a_node_that_answers_on_the_pool_and_tries_only_addresses_in_use() {
 #[test]
 fn the_files_can_be_written_while_metallb_is_still_there() {
     let mut site = Leaky::new();
-    site.metallb_pool = Some(json!({
+    let pool = json!({
         "apiVersion": "metallb.io/v1beta1",
         "kind": "IPAddressPool",
         "metadata": {"name": "lan", "namespace": "metallb-system"},
         "spec": {"addresses": ["192.0.2.240/29"]},
-    }));
-    let mut nobody = Nobody;
-    let mut session = Session::new(&mut site, &mut nobody, Duration::ZERO);
-    let setup = live::network(&mut session, &linked(&json!({})), false, &Options::default());
-    assert_eq!(setup.unwrap().nodes.len(), 2);
+    });
+    site.more.push((Kind::IPAddressPool, pool));
+    assert_eq!(site.network().nodes.len(), 2);
+}
+
+#[test]
+fn new_files_have_the_key_that_the_cluster_has() {
+    let mut site = Leaky::new();
+    let metadata = json!({"namespace": "svclb-node", "name": "gossip"});
+    let data = json!({"key": "YWFh".repeat(21) + "YQ=="});
+    site.more.push((Kind::Secret, json!({"metadata": metadata, "data": data})));
+    let mut setup = site.network();
+    setup.keep_key(&"b".repeat(64));
+    assert_eq!(setup.access()[1]["stringData"]["key"], "a".repeat(64));
 }

@@ -1,13 +1,16 @@
 //! `svclb network`.
 
-use std::fs;
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use svclb_harness::host::Policy;
 use svclb_harness::input;
 use svclb_harness::live;
-use svclb_harness::network::Setup;
+use svclb_harness::network::{Entry, Setup};
+use svclb_node::files::KEY;
 
 use crate::arguments::NodeFiles;
 use crate::live::reading;
@@ -16,14 +19,14 @@ use crate::verdict::Verdict;
 
 pub fn run(arguments: &NodeFiles, policy: &Policy, has_settings: bool) -> Result<Verdict> {
     let NodeFiles { files, output_dir, options, access } = arguments;
-    let setup = if files.is_empty() {
+    let mut setup = if files.is_empty() {
         reading(access, |session| live::network(session, policy, has_settings, options))?
     } else {
         let (manifests, skipped) = input::read(files)?;
         Setup::new(manifests, skipped, policy, options)?
     };
     match output_dir {
-        Some(folder) => write(&setup, folder)?,
+        Some(folder) => write(&mut setup, folder)?,
         None => output::page(&setup.listing())?,
     }
     output::page(&setup.commands(output_dir.as_deref().unwrap_or(Path::new("DIR"))))?;
@@ -31,15 +34,29 @@ pub fn run(arguments: &NodeFiles, policy: &Policy, has_settings: bool) -> Result
     Ok(Verdict::Fine)
 }
 
-fn write(setup: &Setup, folder: &Path) -> Result<()> {
+/// Writes nothing unless it has a program for every node.
+fn write(setup: &mut Setup, folder: &Path) -> Result<()> {
+    for earlier in fs::read_dir(folder).into_iter().flatten().flatten() {
+        fs::read_to_string(earlier.path().join(KEY)).into_iter().for_each(|it| setup.keep_key(&it));
+    }
+    let mut folders = vec![(folder.to_owned(), vec![setup.access_file()?])];
     for node in &setup.nodes {
-        let folder = folder.join(&node.name);
+        folders.push((folder.join(&node.name), setup.folder(node)?));
+    }
+    for (folder, entries) in folders {
         let failure = |path: &Path| format!("cannot write {}", path.display());
         fs::create_dir_all(&folder).with_context(|| failure(&folder))?;
-        for file in &node.files {
-            let path = folder.join(file.name);
-            fs::write(&path, &file.text).with_context(|| failure(&path))?;
+        for entry in entries {
+            let path = folder.join(entry.name);
+            replace(&path, &entry).with_context(|| failure(&path))?;
         }
     }
     Ok(())
+}
+
+/// A file that is there already would keep its mode.
+fn replace(path: &Path, entry: &Entry) -> io::Result<()> {
+    fs::remove_file(path).ok();
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(entry.mode).open(path)?;
+    file.write_all(&entry.bytes)
 }

@@ -2,7 +2,7 @@
 
 use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet};
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service, ServiceAccount};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Secret, Service, ServiceAccount};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -58,7 +58,7 @@ macro_rules! resources {
 }
 
 resources!(ConfigMap, ControllerRevision, DaemonSet, Lease, Node, Pod, Service, ServiceAccount);
-resources!(ClusterAdmissionPolicy, PolicyServer);
+resources!(ClusterAdmissionPolicy, PolicyServer, Secret);
 
 /// As much of Kubewarden's type as the steps read.
 #[derive(Clone, Deserialize)]

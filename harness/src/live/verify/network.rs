@@ -1,27 +1,53 @@
-//! Whether the nodes have current files of `svclb network`, and only Services answer on the pool.
+//! Whether a node answers for each address, another could, and only Services answer there.
 
 use super::findings::{Level, Verification};
-use crate::live::session::Session;
+use crate::live::session::{Result, Session};
 use crate::live::site::Reply;
-use crate::network::Needs;
+use crate::live::state::node_leases;
+use crate::network::{Concern, Needs};
 use crate::snapshot::Snapshot;
+use crate::text::some_of;
 
 pub fn check(
     session: &mut Session<'_>,
     needs: &Needs<'_>,
     snapshot: &Snapshot,
     verification: &mut Verification,
-) {
-    let mut note = |level, message: Option<String>| {
-        message.into_iter().for_each(|it| verification.note(level, None, "network", it));
+) -> Result<()> {
+    let (leases, mut concerns) = match node_leases::read(session) {
+        Err(error) if error.is_forbidden() => {
+            let unknown = Concern::Unknown("you may not list the nodes' Leases".into());
+            (Vec::new(), Vec::from_iter(needs.blocks().next().map(|_| unknown)))
+        }
+        leases => {
+            let leases = leases?;
+            let concerns = needs.audit(&leases);
+            (leases, concerns)
+        }
     };
-    let installed = needs.installed();
-    note(Level::Fine, installed.current());
-    note(Level::Broken, installed.outdated());
-    note(Level::Unknown, installed.missing());
 
-    let targets = needs.closed_ports(snapshot);
+    let has_files = needs.has_files(&leases);
+    let targets = needs.closed_ports(snapshot, has_files);
     let dialled = targets.iter().zip(session.site.dial(&targets));
-    let open = dialled.filter(|(_, it)| it.reply == Reply::Answered).map(|(target, _)| *target);
-    note(Level::Broken, installed.leaks(&Vec::from_iter(open)));
+    let open = Vec::from_iter(dialled.filter(|it| it.1.reply == Reply::Answered).map(|it| it.0));
+    if !open.is_empty() {
+        let remedy = match leases.is_empty() {
+            true => "the files of svclb network close such ports",
+            false => "svclb-node opens no such port, so something else has put the address there",
+        };
+        let open = some_of(open, 6);
+        concerns.push(Concern::Broken(format!(
+            "a node answers at {open}, where no Service is: {remedy}"
+        )));
+    }
+
+    for concern in concerns {
+        let (level, message) = match concern {
+            Concern::Fine(message) => (Level::Fine, message),
+            Concern::Unknown(message) => (Level::Unknown, message),
+            Concern::Broken(message) => (Level::Broken, message),
+        };
+        verification.note(level, None, "network", message);
+    }
+    Ok(())
 }
