@@ -81,6 +81,19 @@ fn without_access_it_serves_the_pools_of_its_files_and_catches_up_later() {
 }
 
 #[test]
+fn it_takes_nft_from_k3s_if_the_node_has_none() {
+    on_a_lan(|api| {
+        let node = node(api);
+        node.run("cp $(command -v nft) /run/nft; mount --bind /dev/null $(command -v nft)");
+        assert_mentions(node.install().unwrap_err(), "install the package nftables");
+        let bundled = api.data_dir().join("data/current/bin/aux/nft");
+        node.run(&format!("install -D /run/nft '{}'", bundled.display()));
+        node.install().unwrap();
+        comes_to_answer(WEB[0], 22, "refused");
+    });
+}
+
+#[test]
 fn an_upgrade_that_does_not_work_is_undone() {
     on_a_lan(|api| {
         let node = node(api);
