@@ -1,5 +1,5 @@
-//! All that talks to a live cluster: `svclb plan` without a file, `install`, `verify` and
-//! `uninstall`.
+//! All that talks to a live cluster: `svclb plan` without a file, `install`, `status`,
+//! `verify` and `uninstall`.
 //!
 //! Each is a sequence of steps against a [`Site`]. [`Client`] is a real cluster, and [`Simulated`]
 //! is the model, in which the tests fail and interrupt every step. The two commands that change a
@@ -13,11 +13,12 @@ mod session;
 mod simulated;
 mod site;
 mod state;
+mod status;
 mod uninstall;
 mod verify;
 
 pub use self::change::Outcome;
-pub use self::install::{Install, InstallOptions, installed_registry};
+pub use self::install::{Install, InstallOptions, installed_registry, with_pool};
 pub use self::network::network;
 pub use self::plan::{plan, report};
 pub use self::session::{Operator, Session};
@@ -25,5 +26,6 @@ pub use self::simulated::Simulated;
 pub use self::site::{
     Access, ApiError, Certificate, Client, Dialled, Greeting, Kind, Reply, Site, Write,
 };
+pub use self::status::{Overview, status};
 pub use self::uninstall::{Uninstall, uninstall};
 pub use self::verify::{Finding, Level, Verification, verify};

@@ -21,6 +21,7 @@ use anyhow::Result;
 
 pub(crate) use self::pool::overlap as pool_overlap;
 use self::remarks::Remarks;
+pub(crate) use self::said::reason_in;
 pub use self::types::{Cause, Change, Held, Path, Plan, ServicePlan, ServiceState};
 use self::worlds::Worlds;
 use crate::host::Policy;
@@ -79,6 +80,12 @@ impl Report {
     /// `usize::MAX`, the Services are listed even if nothing changes.
     pub fn page(&self, most: usize) -> Page {
         report::page(&self.plan, &self.remarks, most)
+    }
+
+    /// Says that the policy itself changes, even if no Service does.
+    pub(crate) fn with_another_policy(mut self, is_another: bool) -> Self {
+        self.remarks.has_another_policy = is_another;
+        self
     }
 
     /// What to try next: `direct` where it saves memory, and the move from MetalLB.

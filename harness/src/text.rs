@@ -42,6 +42,28 @@ impl Page {
         self.0.push('\n');
         self.line(Tone::Heading, heading);
     }
+
+    /// Adds aligned columns, unless there is no row. An empty line sets them off from what is above.
+    pub(crate) fn table<const N: usize>(
+        &mut self,
+        headings: [&str; N],
+        rows: impl Iterator<Item = (Tone, [String; N])>,
+    ) {
+        let rows =
+            Vec::from_iter([(Tone::Heading, headings.map(String::from))].into_iter().chain(rows));
+        if rows.len() == 1 {
+            return;
+        }
+        let width = |column: usize| rows.iter().map(|(_, cells)| cells[column].len()).max();
+        let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+        if !self.0.is_empty() {
+            self.line(Tone::Plain, "");
+        }
+        for (tone, cells) in &rows {
+            let padded = cells.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+            self.line(*tone, padded.collect::<String>());
+        }
+    }
 }
 
 impl Display for Page {

@@ -165,6 +165,11 @@ impl Pool {
         self.ranges.iter().map(|range| range.first..=range.last)
     }
 
+    /// Whether a Service can draw this address. One that ends in `.0` or `.255` must be pinned.
+    pub fn hands_out(&self, address: IpAddr) -> bool {
+        self.contains(address) && is_for_a_host(address)
+    }
+
     pub(crate) fn contains(&self, address: IpAddr) -> bool {
         self.ranges().any(|range| range.contains(&address))
     }

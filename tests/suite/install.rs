@@ -7,6 +7,8 @@ mod faults;
 mod kubewarden;
 mod moving;
 mod others;
+mod settings;
+mod status;
 mod way_out;
 
 use rstest::rstest;

@@ -4,8 +4,10 @@
 mod change;
 mod dry_run;
 mod images;
+mod pool;
 mod prepare;
 
+pub use self::pool::with_pool;
 use self::prepare::Prepared;
 pub use self::prepare::{Install, InstallOptions, installed_registry};
 use super::change::{Found, Outcome, Transaction, conclude};
@@ -37,7 +39,11 @@ impl Install<'_> {
             doing: "installing",
             done: match prepared.has_servicelb {
                 true => "The policy is installed. To check on it later: svclb verify",
-                false => "The policy is installed. Now turn ServiceLB on, and run svclb verify.",
+                false => {
+                    "The policy is installed. Leave ServiceLB off for now. Next, make the nodes \
+                     answer with svclb network, and remove the other load balancer. Only then \
+                     turn ServiceLB on, and run svclb verify. docs/metallb.md has the steps."
+                }
             },
             found: &found,
             settings: prepared.policy.settings(),

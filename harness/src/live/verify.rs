@@ -39,7 +39,7 @@ fn check_all(
         verification.note(Level::Unknown, None, "policy", format!("{note}. Run it again"));
     }
     let Some(policy) = found.policies.configure(policy)? else {
-        verification.note(Level::Broken, None, "policy", "it is not installed");
+        verification.note(Level::Broken, None, "policy", "it is not installed: run svclb install");
         return Ok(verification);
     };
     policy::check(session, &found.policies, &policy, &mut verification)?;

@@ -23,6 +23,8 @@ pub struct Remarks {
     pub needs_a_proxy: BTreeMap<Key, String>,
     /// Why a Service waits for an address.
     pub waits: BTreeMap<Key, String>,
+    /// Whether an install would store another module or other settings.
+    pub has_another_policy: bool,
 }
 
 /// The JSON output marks an assumption that limits the verdict by its first words.
@@ -48,6 +50,7 @@ impl Remarks {
                 .filter_map(|it| Some((it.key(), said::reason_to_wait(worlds, &it.key())?)))
                 .collect(),
             servicelb_is_off,
+            has_another_policy: false,
         }
     }
 

@@ -9,9 +9,13 @@ use crate::objects::Key;
 pub fn reason_to_wait(worlds: &Worlds<'_>, service: &Key) -> Option<String> {
     let is_pending = worlds.after.store().services[service].is_pending();
     let refusal = events(worlds, service).rfind(|event| event.reason == Event::REFUSED);
-    let message = &refusal.filter(|_| is_pending)?.message;
-    let because = message.split_once("because ").map_or(&**message, |(_, rest)| rest);
-    Some(because.split_once(". ").map_or(because, |(reason, _)| reason).to_owned())
+    Some(reason_in(&refusal.filter(|_| is_pending)?.message).to_owned())
+}
+
+/// The reason alone, from the policy's `… because REASON. It waits …`.
+pub fn reason_in(message: &str) -> &str {
+    let because = message.split_once("because ").map_or(message, |(_, rest)| rest);
+    because.split_once(". ").map_or(because, |(reason, _)| reason)
 }
 
 /// Each once.

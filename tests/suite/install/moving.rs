@@ -51,7 +51,10 @@ fn every_service_keeps_its_address_and_no_klipper_lb_ever_starts(
     for _ in 0..2 {
         lab.assert_done(|lab| install_early(lab, &pool(data_plane)));
     }
-    assert_mentions(&lab.said, &["It still answers at 192.0.2.242:80.", "Now turn ServiceLB on"]);
+    assert_mentions(
+        &lab.said,
+        &["It still answers at 192.0.2.242:80.", "Leave ServiceLB off for now"],
+    );
     assert_eq!(lab.said.contains("Pulling"), data_plane == "proxy", "{}", lab.said);
     assert_kept(&lab);
     let (broken, report) = lab.verify();

@@ -233,3 +233,16 @@ fn new_files_have_the_key_that_the_cluster_has() {
     setup.keep_key(&"b".repeat(64));
     assert_eq!(setup.access()[1]["stringData"]["key"], "a".repeat(64));
 }
+
+#[test]
+fn status_names_the_node_that_reports_an_address() {
+    let mut site = Leaky::new();
+    site.report(1, 2999, json!({"held": [GIT]}));
+    site.report(2, 2020, json!({"held": [GIT, "192.0.2.242"]}));
+    let mut nobody = Nobody;
+    let mut session = Session::new(&mut site, &mut nobody, Duration::ZERO);
+    let found = json!(live::status(&mut session, &linked(&json!({}))).unwrap());
+    let nodes = [0, 1].map(|index| found["addresses"][index]["nodes"].clone());
+    assert_eq!(nodes, [json!(["node1"]), json!([])]);
+    assert_eq!(site.dialled, []);
+}

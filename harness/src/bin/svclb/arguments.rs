@@ -65,6 +65,7 @@ docker login, and prints its reference.")]
     #[command(after_help = "\
 Examples:
   svclb install --registry registry.example.com/policies
+  svclb install --registry registry.example.com/policies --pool 192.0.2.240/29
   svclb install --registry registry.example.com/policies --settings settings.yaml --dry-run
 
 --settings replaces all installed settings, and without it they stay. If it is cut short, run it again.
@@ -79,6 +80,10 @@ Examples:
 
 It changes nothing, and ends with the commands that install the files.")]
     Network(NodeFiles),
+
+    /// Show the pools, who has each address and on which node, and who waits
+    #[command(after_help = "It connects to no Service. svclb verify does.")]
+    Status(Status),
 
     /// Check that every pod and status is what the policy wants, and make real connections
     #[command(after_help = "Exit status 1 means that something is broken.")]
@@ -192,6 +197,10 @@ pub struct Install {
     /// that this svclb was released to]
     #[arg(long, value_name = "REGISTRY", value_parser = registry)]
     pub registry: Option<String>,
+    /// Addresses to hand out, such as 192.0.2.240/29. Sets addressPool, and on a first install
+    /// dataPlane: direct. Repeatable
+    #[arg(long, value_name = "RANGE")]
+    pub pool: Vec<String>,
     /// The PolicyServer that runs both policies [default: the installed policy's, else `default`]
     #[arg(long, value_name = "NAME")]
     pub policy_server: Option<String>,
@@ -229,6 +238,15 @@ pub struct Change {
     /// How long each wait may go without progress
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
     pub timeout: Duration,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+pub struct Status {
+    /// `json` has the same, with no list cut short
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    pub output: ReportFormat,
     #[command(flatten)]
     pub access: Access,
 }

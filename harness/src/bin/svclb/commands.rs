@@ -39,6 +39,7 @@ pub fn run(arguments: Arguments) -> Result<Verdict> {
         }
         Command::Push(options) => push::run(&options, arguments.module.as_deref()),
         Command::Network(options) => network::run(&options, &policy, given.is_some()),
+        Command::Status(options) => live::status(&options, &policy),
         Command::Verify(options) => live::verify(options, &policy),
         Command::Uninstall(options) => live::uninstall(&options),
         Command::Mutate { input, diff, output } => mutate(&admit(&input, &policy)?, diff, output),

@@ -92,10 +92,15 @@ pub fn install(
         Some(registry) => Some(registry),
         None => reading(&options.change.access, live::installed_registry)?,
     };
+    let with_pool = |session: &mut Session<'_>| {
+        live::with_pool(session, policy, has_settings, &options.pool).context("--pool")
+    };
+    let pooled = (!options.pool.is_empty()).then(|| reading(&options.change.access, with_pool));
+    let pooled = pooled.transpose()?;
     let install = Install {
         registry: registry.as_deref().or(built::registry()).context(NO_REGISTRY)?,
-        policy,
-        has_settings,
+        policy: pooled.as_ref().unwrap_or(policy),
+        has_settings: has_settings || pooled.is_some(),
         policy_server: options.policy_server.as_deref().or(policy_server),
         network: &options.network.into(),
         prepull: !options.no_prepull,
@@ -108,6 +113,15 @@ pub fn install(
         reading(&options.change.access, |session| install.dry_run_with(session, options.options))?;
     output::text(&manifests)?;
     Ok(conclude(outcome))
+}
+
+pub fn status(options: &arguments::Status, policy: &Policy) -> Result<Verdict> {
+    let overview = reading(&options.access, |session| live::status(session, policy))?;
+    match options.output {
+        ReportFormat::Text => output::page(&overview.report())?,
+        ReportFormat::Json => output::json(&overview)?,
+    }
+    Ok(Verdict::Fine)
 }
 
 pub fn verify(options: arguments::Verify, policy: &Policy) -> Result<Verdict> {

@@ -58,6 +58,7 @@ impl Install<'_> {
     ) -> Result<Prepared> {
         let server = self.server(installed)?;
         kubewarden::ensure_ready(session, &server, installed)?;
+        installed.ensure_protecting()?;
         let kept = if self.has_settings { None } else { installed.configure(self.policy)? };
         let policy = kept.unwrap_or_else(|| self.policy.clone());
         name_dropped_settings(session, installed, &policy);
@@ -76,12 +77,14 @@ impl Install<'_> {
         let has_servicelb = has_servicelb(session, &snapshot, policy.namespace())?;
         let policy = with_the_nodes_pause(session, &policy, &snapshot, installed)?;
         let report = Report::new(&snapshot, &policy, self.network, &mut |_, _| {})?;
-        session.operator.show(&report.page(4));
-        session.say(Tone::Plain, "");
 
         let registry = self.registry.trim_start_matches("registry://").trim_end_matches('/');
         let module = format!("registry://{registry}/{POLICY}:v{}", env!("CARGO_PKG_VERSION"));
         let policies = installed.deployed(&module, policy.settings(), &server)?;
+        let report = report.with_another_policy(policies.manifests() != installed.manifests());
+        session.operator.show(&report.page(4));
+        session.say(Tone::Plain, "");
+
         let images = match self.prepull {
             true => Images::of(&report.plan).with_spares(&images::of_settings(&snapshot, &policy)?),
             false => Images::default(),

@@ -56,7 +56,7 @@ pub enum Failure {
     /// With the pod's state and the end of its log.
     #[error("{0}")]
     Pod(String),
-    #[error("the policy has left it as it was: is the policy in monitor mode?")]
+    #[error("the policy has left it as it was: does a selector of the policy leave it out?")]
     NotConverted,
     #[error("DaemonSet {0} has no record of what k3s wrote: change any annotation of its Service")]
     NoRecord(Key),

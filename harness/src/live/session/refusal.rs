@@ -26,6 +26,13 @@ pub enum Refusal {
          run svclb uninstall first"
     )]
     OtherPolicyServer { installed: String, wanted: String },
+    #[error(
+        "the policy is in monitor mode, in which it changes nothing: run kubectl patch \
+         clusteradmissionpolicy {} --type merge -p '{{\"spec\": {{\"mode\": \"protect\"}}}}', and \
+         then svclb install",
+        .0.join(" ")
+    )]
+    MonitorMode(Vec<String>),
     #[error("policy-server fails even without this policy: {0}")]
     PolicyServerFails(String),
     #[error("{0}")]

@@ -108,6 +108,13 @@ impl Policies {
         owner.or(argo.then_some("Argo CD")).map_or(Ok(()), |owner| Err(Refusal::Managed { owner }))
     }
 
+    /// Kubewarden lets no policy go back to monitor mode, so a run that left it could not back out.
+    pub fn ensure_protecting(&self) -> Result<(), Refusal> {
+        let watching = self.iter().filter(|policy| policy.json["spec"]["mode"] == "monitor");
+        let names = Vec::from_iter(watching.map(|policy| policy.name().to_owned()));
+        if names.is_empty() { Ok(()) } else { Err(Refusal::MonitorMode(names)) }
+    }
+
     /// Makes these the only policies of ours. Their specs become exactly these.
     pub fn apply(&self, session: &mut Session<'_>) -> Result<()> {
         // A policy cannot move to another server, so it is made again there.

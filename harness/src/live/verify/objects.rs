@@ -49,7 +49,10 @@ pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>) -> Result<()> {
             None if services::waits(service) => {
                 vec![(Level::Unknown, "none while it waits, and k3s tries again".into())]
             }
-            None => vec![(Level::Broken, "k3s has made no DaemonSet for it".into())],
+            None => {
+                let message = "k3s has made no DaemonSet for it: kubectl describe service says why";
+                vec![(Level::Broken, message.into())]
+            }
         };
         for (level, message) in notes {
             audit.found.note(level, Some(&planned.service), "pods", message);
@@ -96,8 +99,13 @@ fn of_pods(
         let level = if waits.is_some() { Level::Unknown } else { Level::Broken };
         let message = match (waits, difference(pod, pod_spec(wanted))) {
             (Some(it), _) => format!("the pod on {node} waits: {} holds {}", it.holder, it.port),
-            (_, Some(part)) => format!("the pod on {node} has another {part} than it should"),
-            _ if !rollout.is_current(pod) => format!("the pod on {node} is of an old revision"),
+            (_, Some(part)) => format!(
+                "the pod on {node} has another {part} than it should: delete it. If the next is \
+                 the same, another webhook changes these pods"
+            ),
+            _ if !rollout.is_current(pod) => {
+                format!("the pod on {node} is of an old revision: run svclb install")
+            }
             _ if !is_ready => pods::describe(session, pod),
             _ => continue,
         };

@@ -9,6 +9,8 @@ use crate::live::state::Policies;
 use crate::live::state::kubewarden::{self, Standing};
 use crate::live::state::probe::{self, Answer, Heard};
 
+const SERVER: &str = "see kubectl get pods -A -l kubewarden/policy-server, and their logs";
+
 pub fn check(
     session: &mut Session<'_>,
     policies: &Policies,
@@ -19,9 +21,15 @@ pub fn check(
     if !policies.iter().any(|policy| policy.name() == POLICY) {
         note(Level::Broken, format!("{POLICY} is missing: run svclb install"));
     }
+    if let Err(monitor_mode) = policies.ensure_protecting() {
+        note(Level::Broken, monitor_mode.to_string());
+        return Ok(());
+    }
     match Standing::of(session, policies) {
         Ok(Standing::Failing(failure)) => note(Level::Broken, failure.to_string()),
-        Ok(Standing::Loading(missing)) => note(Level::Broken, missing),
+        Ok(Standing::Loading(missing)) => {
+            note(Level::Broken, format!("{missing}. If it stays so, {SERVER}"));
+        }
         Ok(Standing::Settling(missing)) => note(Level::Unknown, missing),
         Ok(Standing::InForce) => {}
         Err(error) if error.is_forbidden() => {
@@ -34,7 +42,7 @@ pub fn check(
     }
     let heard = match probe::ask(session, policy.namespace()) {
         Err(error) if !error.ends_the_run() => {
-            note(Level::Broken, format!("it does not answer: {:#}", error.report()));
+            note(Level::Broken, format!("it does not answer: {:#}\n    {SERVER}", error.report()));
             return Ok(());
         }
         heard => heard?,
@@ -60,8 +68,13 @@ fn of_answer(heard: &Heard, wanted: Option<Answer>) -> (Level, String) {
             (Level::Fine, format!("release {} is in force", own.version))
         }
         (Heard::Answer(_), Some(_)) => {
-            (Level::Broken, "policy-server runs it with other settings than are stored".into())
+            let stale = "policy-server runs it with other settings than are stored";
+            (Level::Broken, format!("{stale}. If it stays so, {SERVER}"))
         }
-        _ => (Level::Broken, "it does not answer: it is not active, or is release 0.1".into()),
+        (Heard::FirstRelease, _) => (Level::Broken, "it is release 0.1: run svclb install".into()),
+        _ => {
+            let remedy = "see the log of Kubewarden's controller, which writes its webhooks";
+            (Level::Broken, format!("it does not answer, since it is not active: {remedy}"))
+        }
     }
 }

@@ -9,20 +9,8 @@ use crate::text::{Page, Tone, megabytes, some_of};
 const HEADINGS: [&str; 5] = ["SERVICE", "PORTS", "ADDRESSES", "SERVED BY", "MEMORY"];
 
 pub fn write(page: &mut Page, entries: &[Entry<'_>], most: usize) {
-    if entries.is_empty() {
-        return;
-    }
     // A cell has less room than a line.
-    let rows = entries.iter().map(|entry| row(entry, most / 2));
-    let rows =
-        Vec::from_iter([(Tone::Heading, HEADINGS.map(String::from))].into_iter().chain(rows));
-    let width = |column: usize| rows.iter().map(|(_, cells)| cells[column].len()).max();
-    let widths: [usize; 5] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    page.line(Tone::Plain, "");
-    for (tone, cells) in &rows {
-        let padded = cells.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        page.line(*tone, padded.collect::<String>());
-    }
+    page.table(HEADINGS, entries.iter().map(|entry| row(entry, most / 2)));
 }
 
 fn row(entry: &Entry<'_>, most: usize) -> (Tone, [String; 5]) {

@@ -34,6 +34,9 @@ pub fn write(
             (false, false) => {
                 (Tone::Warning, "No traffic is lost in the Services that could be read.")
             }
+            (false, true) if is_quiet && remarks.has_another_policy => {
+                (Tone::Good, "No Service changes. The policy does, so policy-server restarts.")
+            }
             (false, true) if is_quiet => (Tone::Good, "Nothing changes."),
             (false, true) => (Tone::Good, "No Service loses traffic."),
         };
