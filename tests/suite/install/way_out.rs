@@ -85,6 +85,17 @@ fn somebody_elses_service_with_our_label_is_left_alone() {
     assert_eq!(lab.site.cluster.store().services[&theirs.key()].json["metadata"]["labels"], labels);
 }
 
+#[test]
+fn no_label_of_ours_is_left() {
+    let mut lab = Lab::with(Some(&direct()));
+    add(&mut lab.site, "secure", 443, &[("tls-ports", "443")]);
+    lab.wait(2);
+    let labels = |lab: &Lab| lab.service("secure").json["metadata"]["labels"].to_string();
+    assert_mentions(labels(&lab), &["svclb-policy/problem", "svclb-policy/data-plane"]);
+    lab.assert_done(Lab::uninstall);
+    assert!(!labels(&lab).contains("svclb-policy/"), "{}", labels(&lab));
+}
+
 fn with_chosen_addresses() -> (Lab, Value) {
     let settings = json!({"addressCidrs": ["192.0.2.0/24"]});
     let mut lab = Lab::with(Some(&settings));
