@@ -281,3 +281,55 @@ impl Claim {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rstest::rstest;
+
+    use super::*;
+
+    const ORDINARY: Mac = Mac([2, 0, 0, 0, 0, 1]);
+    const VRRP: Mac = Mac([0, 0, 0x5e, 0, 1, 240]);
+
+    /// A lone node wants an address for a minute, and `mac` answers each of its questions.
+    #[rstest]
+    #[case::a_node_is_waited_for(ORDINARY, true, true, 0..=0)]
+    #[case::so_is_keepalived(VRRP, false, false, 0..=0)]
+    #[case::unless_it_may_lack_the_backend(VRRP, false, true, 100..=130)]
+    #[case::a_stranger_is_not_and_no_war_follows(ORDINARY, false, false, 1..=8)]
+    fn another_machine_has_the_address(
+        #[case] mac: Mac,
+        #[case] is_a_node: bool,
+        #[case] needs_pods: bool,
+        #[case] expected_announcements: std::ops::RangeInclusive<usize>,
+    ) {
+        let address = IpAddr::from([192, 0, 2, 241]);
+        let (services, forwards) = (Vec::new(), Vec::new());
+        let offer = Offer {
+            place: Place::Lan(2),
+            services,
+            serves: 1,
+            obstacle: None,
+            needs_pods,
+            forwards,
+        };
+        let offers = Offers::from([(address, offer)]);
+        let peers = Peers { live: Vec::new(), lost: 0, are_awaited: false };
+        let (mut claims, start, mut announcements) = (Claims::default(), Instant::now(), 0);
+        for now in (0..6000).map(|tick| start + Duration::from_millis(10 * tick)) {
+            claims.review(("own", Touch::Steady), &offers, &peers, now);
+            for action in claims.step(&Host::default(), &peers, now) {
+                match action {
+                    Action::Ask(..) => {
+                        claims.hear(address, Rival { mac, is_a_node, heard: now }, &offers)
+                    }
+                    Action::Announce(..) => announcements += 1,
+                    Action::Took { .. } => {}
+                }
+            }
+        }
+        assert!(expected_announcements.contains(&announcements), "{announcements}");
+        assert_eq!(claims.held().is_empty(), announcements == 0);
+        assert_eq!(Vec::from_iter(claims.rivals().map(|(_, rival)| rival.mac)), [mac]);
+    }
+}
