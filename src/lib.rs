@@ -53,6 +53,10 @@ pub const POLICIES: &str = include_str!("../deploy/policy.yaml");
 /// policy-server blocks every LoadBalancer Service.
 pub const MANIFEST: &str = include_str!("../deploy/single.yaml");
 
+/// The ValidatingAdmissionPolicies that hold k3s back while this policy is not in force, and their
+/// bindings, as a `List` in YAML.
+pub const LATCH: &str = include_str!("../deploy/latch.yaml");
+
 /// What `kubectl apply -k deploy` reads, by file name.
 pub const DEPLOY: &[(&str, &str)] = &[
     ("kustomization.yaml", include_str!("../deploy/kustomization.yaml")),

@@ -206,6 +206,7 @@ impl Cluster {
     }
 
     fn observe_admissions(&mut self) {
+        self.check_latch();
         for admission in self.api.take_admissions() {
             self.report(&admission);
             if self.pace == Pace::Stepwise {

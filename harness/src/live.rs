@@ -18,13 +18,16 @@ mod uninstall;
 mod verify;
 
 pub use self::change::Outcome;
-pub use self::install::{Install, InstallOptions, installed_registry, with_pool};
-pub use self::network::network;
+pub use self::install::{
+    Install, InstallOptions, Scope, installed_registry, is_in_cluster, with_pool,
+};
+pub use self::network::{network, set_up_nodes};
 pub use self::plan::{plan, report};
 pub use self::session::{Operator, Session};
 pub use self::simulated::Simulated;
 pub use self::site::{
-    Access, ApiError, Certificate, Client, Dialled, Greeting, Kind, Reply, Site, Write,
+    Access, ApiError, Certificate, Client, Dialled, Greeting, Kind, NodeError, Reply, Site, Ssh,
+    Task, Write,
 };
 pub use self::status::{Overview, status};
 pub use self::uninstall::{Uninstall, uninstall};

@@ -30,6 +30,7 @@ use crate::text::some_of;
 use crate::traffic::Network;
 
 /// What to install on the nodes.
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Setup {
     /// Each node that was asked for.
@@ -42,6 +43,7 @@ pub struct Setup {
 }
 
 /// What to install on one node.
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct NodeSetup {
     /// A DNS name, and so fit for a folder and a command line.
@@ -50,8 +52,7 @@ pub struct NodeSetup {
     pub files: Vec<File>,
     /// The value of the label by which `svclb plan` knows that the node has files.
     pub digest: String,
-    /// Kubernetes' word for it, if the Node says.
-    architecture: Option<String>,
+    pub(crate) machine: Node,
 }
 
 impl Setup {
@@ -81,12 +82,11 @@ impl Setup {
         let settings = settings::of(&needs, policy, options)?;
         let set_up = |node: &Node| {
             let files = files::of(&settings);
-            let architecture = node.labels.get("kubernetes.io/arch").cloned();
             NodeSetup {
                 name: node.name.clone(),
                 digest: files::digest(&files),
                 files,
-                architecture,
+                machine: node.clone(),
             }
         };
         Ok(Self {
@@ -104,13 +104,18 @@ impl Setup {
 
     /// All that a node's folder holds. It fails if this `svclb` has no program for that node.
     pub fn folder(&self, node: &NodeSetup) -> Result<Vec<Entry>> {
-        let program = program::find(node.architecture.as_deref(), &node.name)?;
+        let architecture = node.machine.labels.get("kubernetes.io/arch");
+        let program = program::find(architecture.map(String::as_str), &node.name)?;
         Ok(files::entries(&node.files, program, &self.key))
     }
 
     /// The objects to apply once, in this order. They include the key.
     pub fn access(&self) -> Vec<Value> {
         access::objects(&self.namespace, self.key.text())
+    }
+
+    pub(crate) fn stored_access(&self) -> Vec<Value> {
+        access::stored(&self.namespace, self.key.text())
     }
 
     /// [`Self::access`], as a file.

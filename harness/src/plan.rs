@@ -88,6 +88,11 @@ impl Report {
         self
     }
 
+    pub(crate) fn with_other_changes(mut self, has_others: bool) -> Self {
+        self.remarks.has_other_changes = has_others;
+        self
+    }
+
     /// What to try next: `direct` where it saves memory, and the move from MetalLB.
     pub fn advice(&self) -> &Page {
         &self.advice

@@ -3,6 +3,7 @@
 mod install;
 mod legacy;
 mod preflight;
+mod survey;
 mod systemd;
 
 use std::path::Path;
@@ -25,6 +26,8 @@ Makes this node answer for the addresses of LoadBalancer Services. svclb network
 Usage: svclb-node COMMAND
 
   install FOLDER   Install from a node's folder, and wait until it works
+  update FOLDER    The same, but keep the installed --also, --routed and --interface
+  check FOLDER     Change nothing, and print as JSON what update would find
   remove           Take it off again
   run              Follow the cluster. What it holds stays in the kernel when it ends
   release          Take all of that out of the kernel";
@@ -44,6 +47,8 @@ pub fn main() -> ExitCode {
 fn dispatch(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["install", folder] => return install::install(Path::new(folder)),
+        ["update", folder] => return install::update(Path::new(folder)),
+        ["check", folder] => println!("{}", serde_json::json!(install::check(Path::new(folder))?)),
         ["remove"] => return install::remove(),
         ["release"] => return release(),
         ["run"] => {

@@ -7,9 +7,10 @@
 //! ```
 //!
 //! Traffic never passes through the program, so it can be restarted under load. What is public here
-//! is what `svclb` shares with it: the [`files`] that it is installed from, its [`Settings`], and the
-//! [`Report`] on its Lease.
+//! is what `svclb` shares with it: the [`files`] that it is installed from, its [`Settings`], the
+//! [`Check`] before an install, and the [`Report`] on its Lease.
 
+mod check;
 pub mod files;
 mod report;
 mod settings;
@@ -34,6 +35,7 @@ mod model;
 #[cfg(feature = "program")]
 mod store;
 
+pub use self::check::{Check, Installed};
 #[cfg(feature = "program")]
 #[doc(hidden)]
 pub use self::command::main;

@@ -2,6 +2,7 @@
 
 mod allocate;
 pub mod defaults;
+mod latch;
 mod webhook;
 
 use std::collections::BTreeSet;
@@ -13,6 +14,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use self::allocate::Allocator;
+pub(super) use self::latch::Latch;
 pub use self::webhook::Registration;
 use super::store::Store;
 use crate::host::{Lookups, NoAccess, Policy};
@@ -22,7 +24,7 @@ use crate::objects::{Distribution, Key, Service, Typed, validation};
 /// Why a write did not go through.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Refusal {
-    /// The policy said no.
+    /// The policy said no, or its latch did.
     Denied(String),
     /// The object is invalid, as the client sent it or as the policy left it.
     Invalid(String),
@@ -93,6 +95,9 @@ pub struct ApiServer {
     /// By how many reviews the policy's list of Services lags.
     pub(super) list_lag: usize,
     pub(super) registration: &'static Registration,
+    pub(super) latch: Latch,
+    /// The Services for which the latch has refused what the policy had just let through.
+    pub(super) wrongly_latched: Vec<Key>,
     /// The Services whose last write the policy could not judge, because it or its lookups were down.
     pub(super) unreviewed: BTreeSet<Key>,
     pub(super) changes_so_far: usize,
@@ -115,6 +120,8 @@ impl ApiServer {
             lookups_fail: false,
             list_lag: 0,
             registration: Registration::deployed(),
+            latch: Latch::default(),
+            wrongly_latched: Vec::new(),
             unreviewed: BTreeSet::new(),
             changes_so_far: 0,
             created: 0,
@@ -270,15 +277,30 @@ impl ApiServer {
     ) -> Result<(), Refusal> {
         self.advance_the_watch();
         let Some(policy) = self.policy_for(&request) else {
+            self.pass_the_latch(&request, &request["object"])?;
             return store(self, request["object"].take());
         };
         let mut admission = self.review(policy, request);
-        let outcome = admission.result.clone().and_then(|object| store(self, object));
+        let outcome = admission.result.clone().and_then(|object| {
+            let passed = self.pass_the_latch(&admission.request, &object);
+            passed.inspect_err(|_| self.wrongly_latched.extend(admission.service()))?;
+            store(self, object)
+        });
         if let Err(refusal) = &outcome {
             admission.result = Err(refusal.clone());
         }
         self.admissions.push(admission);
         outcome
+    }
+
+    /// `object` is what the webhooks have made of the request's.
+    fn pass_the_latch(&self, request: &Value, object: &Value) -> Result<(), Refusal> {
+        if self.latch.is_empty() {
+            return Ok(());
+        }
+        let mut request = request.clone();
+        request["object"] = object.clone();
+        self.latch.objection(&request).map_or(Ok(()), |message| Err(Refusal::Denied(message)))
     }
 
     fn advance_the_watch(&mut self) {

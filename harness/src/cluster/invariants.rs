@@ -44,6 +44,17 @@ impl Cluster {
         }));
     }
 
+    /// The latch must never refuse what the policy has let through.
+    pub(super) fn check_latch(&mut self) {
+        for service in std::mem::take(&mut self.api.wrongly_latched) {
+            self.note(
+                6,
+                &service,
+                Err("the latch refused a write that the policy had seen".into()),
+            );
+        }
+    }
+
     pub(super) fn check_admission(&mut self, admission: &Admission) {
         let (Some(key), request) = (admission.service(), &admission.request) else { return };
         self.check_outage(&key, admission);

@@ -24,6 +24,12 @@ impl Cluster {
         (self.api.policy, self.api.policy_down) = (policy, false);
     }
 
+    /// Makes these ValidatingAdmissionPolicies and bindings the only ones.
+    pub fn set_latch(&mut self, objects: &[Value]) -> anyhow::Result<()> {
+        self.api.latch = super::api::Latch::of(objects)?;
+        Ok(())
+    }
+
     /// Stops or starts policy-server.
     pub fn set_policy_down(&mut self, down: bool) {
         self.api.policy_down = down;

@@ -2,6 +2,7 @@
 
 mod baseline;
 pub mod connections;
+pub mod machines;
 pub mod prepull;
 mod rollout;
 pub mod step;
@@ -9,5 +10,5 @@ mod transaction;
 mod unfinished;
 
 pub use self::rollout::Rollout;
-pub use self::transaction::{Outcome, Transaction, conclude};
+pub use self::transaction::{Outcome, Transaction, conclude, under_the_lease};
 pub use self::unfinished::Found;

@@ -2,14 +2,20 @@
 //! out if a step fails.
 
 mod change;
+mod chart;
 mod dry_run;
+mod furnishing;
+mod hosting;
 mod images;
+mod module;
 mod pool;
 mod prepare;
+mod server;
 
+pub(super) use self::furnishing::grants_addresses;
 pub use self::pool::with_pool;
-use self::prepare::Prepared;
-pub use self::prepare::{Install, InstallOptions, installed_registry};
+pub use self::prepare::{Install, InstallOptions, Scope, installed_registry, is_in_cluster};
+use self::prepare::{Prepared, Purpose};
 use super::change::{Found, Outcome, Transaction, conclude};
 use super::session::{Refusal, Result, Session};
 
@@ -17,7 +23,7 @@ impl Install<'_> {
     /// Installs or upgrades the policy. An error means that the cluster could not be read, or that
     /// the run was cut short and should be repeated.
     pub fn run(&self, session: &mut Session<'_>) -> anyhow::Result<Outcome> {
-        self.run_with(session, InstallOptions::default())
+        self.run_in(session, &Scope::default())
     }
 
     /// As [`Self::run`].
@@ -26,23 +32,29 @@ impl Install<'_> {
         session: &mut Session<'_>,
         more: InstallOptions,
     ) -> anyhow::Result<Outcome> {
-        conclude(self.try_run(session, more))
+        self.run_in(session, &Scope { options: more, ..Scope::default() })
     }
 
-    fn try_run(&self, session: &mut Session<'_>, more: InstallOptions) -> Result<Outcome> {
+    /// As [`Self::run`].
+    pub fn run_in(&self, session: &mut Session<'_>, scope: &Scope) -> anyhow::Result<Outcome> {
+        conclude(self.try_run(session, scope))
+    }
+
+    fn try_run(&self, session: &mut Session<'_>, scope: &Scope) -> Result<Outcome> {
         let found = Found::announce(session)?;
         found.policies.ensure_unmanaged()?;
-        let prepared = self.prepare(session, &found.policies)?;
-        self.accept(&prepared, more)?;
+        let prepared = self.prepare(session, scope, &found, Purpose::Install)?;
+        prepared.furnishing.ensure_unmanaged(&found.fixtures)?;
+        self.accept(&prepared, scope.options)?;
         session.confirm("Go on?")?;
         let transaction = Transaction {
             doing: "installing",
             done: match prepared.has_servicelb {
                 true => "The policy is installed. To check on it later: svclb verify",
                 false => {
-                    "The policy is installed. Leave ServiceLB off for now. Next, make the nodes \
-                     answer with svclb network, and remove the other load balancer. Only then \
-                     turn ServiceLB on, and run svclb verify. docs/metallb.md has the steps."
+                    "The policy is installed. Leave ServiceLB off for now. Once the nodes have \
+                     svclb-node, remove the other load balancer. Only then turn ServiceLB on, and \
+                     run svclb verify. docs/metallb.md has the steps."
                 }
             },
             found: &found,
@@ -51,12 +63,18 @@ impl Install<'_> {
             images: &prepared.images,
             namespace: prepared.policy.namespace(),
         };
-        transaction.run(session, |session| prepared.install(session))
+        let outcome =
+            transaction.run(session, |it| prepared.install(it), |it| prepared.tidy(it))?;
+        if let (Outcome::Done, Some(machines)) = (&outcome, &prepared.machines) {
+            machines.report(session)?;
+        }
+        Ok(outcome)
     }
 
-    /// Makes the same checks, and changes nothing. Gives the manifests and the remaining steps.
+    /// Makes the same checks of the cluster, and changes nothing. Gives the manifests and the
+    /// remaining steps.
     pub fn dry_run(&self, session: &mut Session<'_>) -> anyhow::Result<(Outcome, String)> {
-        self.dry_run_with(session, InstallOptions::default())
+        self.dry_run_in(session, &Scope::default())
     }
 
     /// As [`Self::dry_run`].
@@ -65,11 +83,20 @@ impl Install<'_> {
         session: &mut Session<'_>,
         more: InstallOptions,
     ) -> anyhow::Result<(Outcome, String)> {
+        self.dry_run_in(session, &Scope { options: more, ..Scope::default() })
+    }
+
+    /// As [`Self::dry_run`].
+    pub fn dry_run_in(
+        &self,
+        session: &mut Session<'_>,
+        scope: &Scope,
+    ) -> anyhow::Result<(Outcome, String)> {
         let mut text = String::new();
         let outcome = Found::announce(session).and_then(|found| {
-            let prepared = self.prepare(session, &found.policies)?;
+            let prepared = self.prepare(session, scope, &found, Purpose::Print)?;
             text = dry_run::text(session, &prepared)?;
-            self.accept(&prepared, more)?;
+            self.accept(&prepared, scope.options)?;
             Ok(Outcome::Done)
         });
         Ok((conclude(outcome)?, text))

@@ -14,7 +14,7 @@ use serde_json::Value;
 pub use self::error::{During, Error, Failure, Result};
 pub use self::refusal::Refusal;
 pub use self::wait::Progress;
-use super::site::{ApiError, Resource, Site, Write};
+use super::site::{ApiError, Kind, Resource, Site, Write};
 use crate::objects::{Key, Typed};
 use crate::text::{Page, Tone};
 
@@ -96,17 +96,24 @@ impl<'a> Session<'a> {
         namespace: &str,
         selector: &str,
     ) -> Result<Vec<Typed<T>>> {
-        let listed = self.request(format_args!("list {}", T::KIND.resource().1), |site| {
+        self.list_json(T::KIND, namespace, selector)?.into_iter().map(read).collect()
+    }
+
+    pub(super) fn list_json(
+        &mut self,
+        kind: Kind,
+        namespace: &str,
+        selector: &str,
+    ) -> Result<Vec<Value>> {
+        self.request(format_args!("list {}", kind.resource().1), |site| {
             let mut all = Vec::new();
-            site.list(T::KIND, namespace, selector, &mut |object| all.push(object)).map(|()| all)
-        })?;
-        listed.into_iter().map(read).collect()
+            site.list(kind, namespace, selector, &mut |object| all.push(object)).map(|()| all)
+        })
     }
 
     /// Without the check that this run still holds the Lease.
-    fn write<T: Resource>(&mut self, key: &Key, write: Write<'_>) -> Result<Value> {
-        let action = format_args!("write {} {}", T::KIND, key.name);
-        self.request(action, |site| site.write(T::KIND, key, write))
+    fn write(&mut self, kind: Kind, key: &Key, write: Write<'_>) -> Result<Value> {
+        self.request(format_args!("write {kind} {}", key.name), |site| site.write(kind, key, write))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The model as a [`Site`], with a Kubewarden that takes its time. Its controllers run only while
 //! the steps pause.
 
+mod fixtures;
 mod kubewarden;
 mod render;
 
@@ -14,7 +15,7 @@ use super::site::{ApiError, Certificate, Dialled, Greeting, Kind, Reply, Site, W
 use crate::cluster::{Cluster, PodState, Refusal};
 use crate::deploy::POLICY;
 use crate::host::{Policy, Selector};
-use crate::objects::{Distribution, Key, Port, Protocol};
+use crate::objects::{Distribution, Key, Node, Port, Protocol};
 use crate::traffic::{Network, Outcome, Tracer};
 
 const KUBELET: u16 = 10250;
@@ -46,6 +47,12 @@ pub struct Simulated {
     pub certificate: Option<Certificate>,
     /// The addresses that reach the nodes, beside their own.
     pub network: Network,
+    /// The latch, and every other object that the model of the cluster has no place for.
+    pub fixtures: Vec<Value>,
+    /// The kinds that the API server does not know.
+    pub missing_kinds: Vec<Kind>,
+    /// Whether the job of a HelmChart keeps failing.
+    pub helm_fails: bool,
     module: Policy,
     kubewarden: Kubewarden,
     lease: Option<Value>,
@@ -85,6 +92,9 @@ impl Simulated {
             proxies_are_cut_off: false,
             certificate: None,
             network: Network::default(),
+            fixtures: Vec::new(),
+            missing_kinds: Vec::new(),
+            helm_fails: false,
             module,
             kubewarden: Kubewarden::new(),
             lease: None,
@@ -93,10 +103,17 @@ impl Simulated {
     }
 
     fn objects(&self, kind: Kind) -> Vec<Value> {
+        let mut objects = self.modelled(kind);
+        objects.retain(|object| !self.is_a_fixture(kind, &key_of(object)));
+        objects.into_iter().chain(self.fixtures(kind).cloned()).collect()
+    }
+
+    fn modelled(&self, kind: Kind) -> Vec<Value> {
         let (cluster, store) = (&self.cluster, self.cluster.store());
         match kind {
             Kind::ClusterAdmissionPolicy => self.policies.values().cloned().collect(),
             Kind::PolicyServer => self.kubewarden.policy_servers(),
+            Kind::Deployment => self.kubewarden.deployments(),
             Kind::ConfigMap => self.kubewarden.config_maps(),
             Kind::Lease => self.lease.iter().cloned().map(render::versioned).collect(),
             Kind::Node => render::nodes(cluster, |node| {
@@ -105,7 +122,8 @@ impl Simulated {
             }),
             Kind::Pod => {
                 let own = self.kubewarden.pods(!self.controller_is_down);
-                [render::pods(cluster), own, self.other_pods.values().cloned().collect()].concat()
+                let others = self.other_pods.values().cloned().collect();
+                [render::pods(cluster), own, others, self.fixtures_pods()].concat()
             }
             Kind::Service => store.services.values().map(|it| it.json.clone()).collect(),
             Kind::ServiceAccount => {
@@ -155,7 +173,8 @@ impl Simulated {
                 return Err(ApiError::Conflict("it exists already".into()));
             }
             Kind::Lease => self.lease = Some(object),
-            _ => drop(self.policies.insert(key.name.clone(), object)),
+            Kind::ClusterAdmissionPolicy => drop(self.policies.insert(key.name.clone(), object)),
+            _ => self.put_fixture(kind, key, Some(object))?,
         }
         self.stored(kind, key)
     }
@@ -169,6 +188,13 @@ impl Simulated {
         }
         json_patch::merge(&mut object, &json!({"metadata": {"resourceVersion": null}}));
         match kind {
+            _ if self.is_a_fixture(kind, key) => self.put_fixture(kind, key, Some(object))?,
+            Kind::Node => {
+                let labels = serde_json::from_value(object["metadata"]["labels"].take());
+                let node = self.cluster.store().nodes.iter().find(|it| it.name == key.name);
+                let node = node.cloned().ok_or(ApiError::NotFound)?;
+                self.cluster.put_node(Node { labels: labels.unwrap_or_default(), ..node });
+            }
             Kind::Service => self.cluster.patch_service(key, patch)?,
             Kind::DaemonSet => {
                 json_patch::merge(&mut object, &json!({"status": null}));
@@ -184,6 +210,9 @@ impl Simulated {
             _ if kubewarden::server_of(&object) != kubewarden::server_of(&stored) => {
                 return Err(ApiError::Refused("spec.policyServer is immutable".into()));
             }
+            _ if kubewarden::monitors(&object) && !kubewarden::monitors(&stored) => {
+                return Err(ApiError::Refused("spec.mode cannot go back to monitor".into()));
+            }
             _ => drop(self.policies.insert(key.name.clone(), object)),
         }
         self.stored(kind, key)
@@ -192,6 +221,7 @@ impl Simulated {
     fn delete(&mut self, kind: Kind, key: &Key) -> Result<Value, ApiError> {
         let stored = self.stored(kind, key)?;
         match kind {
+            _ if self.is_a_fixture(kind, key) => self.put_fixture(kind, key, None)?,
             Kind::Pod if self.other_pods.remove(&key.name).is_some() => {}
             Kind::Pod => {
                 self.cluster.delete_pod(key)?;
@@ -249,6 +279,9 @@ impl Site for Simulated {
         selector: &str,
         each: &mut dyn FnMut(Value),
     ) -> Result<(), ApiError> {
+        if self.lacks(kind) {
+            return Err(ApiError::NotFound);
+        }
         let selector =
             Selector::parse(selector).map_err(|error| ApiError::Refused(error.to_string()))?;
         let is_selected = |object: &Value| {
@@ -261,6 +294,7 @@ impl Site for Simulated {
 
     fn write(&mut self, kind: Kind, key: &Key, write: Write<'_>) -> Result<Value, ApiError> {
         match write {
+            _ if self.lacks(kind) => Err(ApiError::NotFound),
             Write::DryRun(object) => self.dry_run(object),
             Write::Create(object) => self.create(kind, key, object.clone()),
             Write::Patch(patch) => self.patch(kind, key, patch),
@@ -292,6 +326,7 @@ impl Site for Simulated {
     fn pause(&mut self) -> Result<(), ApiError> {
         self.cluster.settle().map_err(|error| ApiError::Refused(error.to_string()))?;
         self.is_settled = true;
+        self.run_fixtures();
         self.run_kubewarden();
         Ok(())
     }

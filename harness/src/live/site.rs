@@ -4,6 +4,7 @@ mod client;
 mod dial;
 mod kubeconfig;
 mod resource;
+mod shell;
 mod tls;
 
 use std::fmt::{self, Display};
@@ -16,8 +17,10 @@ pub use self::kubeconfig::Access;
 pub use self::resource::{
     ClusterAdmissionPolicy, MARK, PolicyServer, PolicySpec, Resource, default_server,
 };
+pub use self::shell::Ssh;
 pub use self::tls::{Certificate, NO_HANDSHAKE};
-use crate::objects::Key;
+use crate::network::Setup;
+use crate::objects::{Key, Node};
 
 /// A cluster, as seen from where `svclb` runs.
 pub trait Site {
@@ -50,6 +53,11 @@ pub trait Site {
         None
     }
 
+    /// Does something as root on a node, and gives what that printed.
+    fn on_node(&mut self, _node: &Node, _task: Task<'_>) -> Result<String, NodeError> {
+        Err(NodeError::OutOfReach)
+    }
+
     /// Lets a second pass. This is the steps' only clock, and where they learn of Ctrl-C.
     fn pause(&mut self) -> Result<(), ApiError>;
 }
@@ -74,11 +82,21 @@ pub enum Kind {
     Lease,
     IPAddressPool,
     Secret,
+    Deployment,
+    Role,
+    RoleBinding,
+    ClusterRole,
+    ClusterRoleBinding,
+    ValidatingAdmissionPolicy,
+    ValidatingAdmissionPolicyBinding,
+    HelmChart,
 }
 
 impl Kind {
     /// Its `apiVersion`, and its name in a URL.
     pub fn resource(self) -> (&'static str, &'static str) {
+        const RBAC: &str = "rbac.authorization.k8s.io/v1";
+        const ADMISSION: &str = "admissionregistration.k8s.io/v1";
         match self {
             Self::Node => ("v1", "nodes"),
             Self::Namespace => ("v1", "namespaces"),
@@ -97,6 +115,16 @@ impl Kind {
             Self::Lease => ("coordination.k8s.io/v1", "leases"),
             Self::IPAddressPool => ("metallb.io/v1beta1", "ipaddresspools"),
             Self::Secret => ("v1", "secrets"),
+            Self::Deployment => ("apps/v1", "deployments"),
+            Self::Role => (RBAC, "roles"),
+            Self::RoleBinding => (RBAC, "rolebindings"),
+            Self::ClusterRole => (RBAC, "clusterroles"),
+            Self::ClusterRoleBinding => (RBAC, "clusterrolebindings"),
+            Self::ValidatingAdmissionPolicy => (ADMISSION, "validatingadmissionpolicies"),
+            Self::ValidatingAdmissionPolicyBinding => {
+                (ADMISSION, "validatingadmissionpolicybindings")
+            }
+            Self::HelmChart => ("helm.cattle.io/v1", "helmcharts"),
         }
     }
 }
@@ -145,6 +173,34 @@ pub enum ApiError {
     /// The object exists already, or has changed since it was read.
     #[error("{0}")]
     Conflict(String),
+}
+
+/// What to do on a node.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum Task<'a> {
+    /// Nothing, to see whether that is allowed.
+    Reach,
+    /// `setup check`, from the node's folder.
+    Check(&'a Setup),
+    /// `setup install`, likewise.
+    Install(&'a Setup),
+    /// `setup update`, likewise.
+    Update(&'a Setup),
+    /// The installed `setup remove`, if there is one.
+    Remove,
+}
+
+/// Why a [`Task`] was not done.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    /// It is another machine, and ssh was not asked for.
+    #[error("it needs --ssh")]
+    OutOfReach,
+    /// ssh, sudo or the task said this.
+    #[error("{0}")]
+    Failed(String),
 }
 
 /// What to say to a far end that does not speak first.

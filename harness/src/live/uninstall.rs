@@ -3,16 +3,21 @@
 //! Any change of a policy would start a policy-server pod that must pull the module, so none is
 //! made. The way out needs no registry, and works as well after the policies were simply deleted.
 
+mod nodes;
+
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
+use self::nodes::Equipped;
 use super::change::prepull::Images;
 use super::change::{Found, Outcome, Rollout, Transaction, conclude, step};
 use super::session::{During, Refusal, Result, Session};
 use super::site::Resource;
+use super::state::nodes::unusable;
 use super::state::services::{self, Services};
-use super::state::{Balancer, Inventory, kubewarden, linked, nodes};
+use super::state::{Balancer, Fixtures, Inventory, kubewarden, linked};
+use crate::deploy::Part;
 use crate::objects::{Key, Port};
 use crate::plan::Plan;
 use crate::snapshot::Snapshot;
@@ -44,22 +49,33 @@ impl Uninstall {
 
     fn try_run(&self, session: &mut Session<'_>) -> Result<Outcome> {
         let found = Found::announce(session)?;
-        let Found { policies, unfinished } = &found;
-        policies.ensure_unmanaged()?;
+        let Found { policies, fixtures, unfinished } = &found;
+        let kubewarden = fixtures.part(Part::Kubewarden);
+        let ours = fixtures.without(&kubewarden);
+        policies.ensure_unmanaged().and(ours.ensure_unmanaged(&ours))?;
         // Once the policies are gone, only the note knows which labels `serviceLabels` had set.
         let settings = policies.settings().or(unfinished.as_ref().map(|note| &note.settings));
-        let unusable = nodes::unusable(session)?;
-        let snapshot = Inventory::read(session)?.without(unusable.keys()).snapshot("kube-system");
+        let inventory = Inventory::read(session)?;
+        let nodes = Equipped::find(session, inventory.hosts())?;
+        let snapshot = inventory.without(unusable(session)?.keys()).snapshot("kube-system");
         let left = Left::read(session, &snapshot)?;
         let has_marks = left.services.values().any(|service| service.is_marked());
-        if settings.is_none() && left.rewritten.is_empty() && !has_marks {
-            session.say(Tone::Good, "The policy is not installed, and has left nothing.");
+        let is_clean =
+            left.rewritten.is_empty() && !has_marks && ours.is_empty() && nodes.is_idle();
+        let nothing = if nodes.is_complete() { "nothing" } else { "nothing in the cluster" };
+        if settings.is_none() && is_clean {
+            session.say(
+                Tone::Good,
+                format_args!("The policy is not installed, and has left {nothing}."),
+            );
+            nodes.report(session);
             return Ok(Outcome::Done);
         }
         if policies.have_finalizers() && !kubewarden::has_controller(session)? {
             return Err(Refusal::NoController.into());
         }
         left.warnings(self)?.iter().for_each(|warning| session.warn(warning));
+        nodes.describe().iter().for_each(|line| session.say(Tone::Plain, line));
         let services = count(left.rewritten.len(), "Service");
         session.confirm(&format!("Remove the policy, and give {services} back to klipper-lb?"))?;
 
@@ -72,14 +88,22 @@ impl Uninstall {
         let settings = settings.unwrap_or(&Value::Null);
         let transaction = Transaction {
             doing: "uninstalling",
-            done: "The policy is removed, and has left nothing.",
+            done: &format!("The policy is removed, and has left {nothing}."),
             found: &found,
             settings,
             plan: &plan,
             images: &images,
             namespace: &namespace,
         };
-        transaction.run(session, |session| self.remove(session, &transaction, &snapshot))
+        let remove = |session: &mut Session<'_>| self.remove(session, &transaction, &snapshot);
+        let outcome = transaction.run(session, remove, |session| {
+            nodes.remove(session).and_then(|()| kubewarden.remove_others(session))
+        })?;
+        if outcome == Outcome::Done {
+            nodes.report(session);
+            say_how_to_remove(session, &kubewarden);
+        }
+        Ok(outcome)
     }
 
     fn remove(
@@ -91,7 +115,11 @@ impl Uninstall {
         // Services may have come since the operator was asked, and until the policy is gone.
         Left::read(session, found)?.warnings(self)?;
         session.say(Tone::Heading, "Removing the policy");
-        kubewarden::remove_policies(session).during("removing the policy")?;
+        // Without the policy, the latch would keep k3s from every Service.
+        let removed = agreed.found.fixtures.part(Part::Latch).remove(session);
+        removed
+            .and_then(|()| kubewarden::remove_policies(session))
+            .during("removing the policy")?;
         let left = Left::read(session, found)?;
         left.warnings(self)?;
         for balancer in &left.rewritten {
@@ -104,6 +132,17 @@ impl Uninstall {
         }
         let services = services::read(session, "")?;
         services.values().try_for_each(|it| services::reset(session, it, None, agreed.settings))
+    }
+}
+
+/// Other policies may have come to need the Kubewarden that an install has brought.
+fn say_how_to_remove(session: &mut Session<'_>, kubewarden: &Fixtures) {
+    if !kubewarden.is_empty() {
+        let commands = "Kubewarden stays. If nothing else uses it, remove it with:
+  kubectl -n kube-system delete helmchart kubewarden
+  kubectl delete namespace kubewarden
+  kubectl get crds -o name | grep '\\.kubewarden\\.io$' | xargs kubectl delete";
+        session.say(Tone::Plain, commands);
     }
 }
 

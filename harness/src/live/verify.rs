@@ -2,6 +2,7 @@
 
 mod claims;
 mod findings;
+mod fixtures;
 mod network;
 mod objects;
 mod policy;
@@ -43,6 +44,7 @@ fn check_all(
         return Ok(verification);
     };
     policy::check(session, &found.policies, &policy, &mut verification)?;
+    fixtures::check(session, &found, &policy, &mut verification)?;
 
     let mut unusable = nodes::unusable(session)?;
     for (node, why) in &unusable {

@@ -2,10 +2,11 @@
 //! Services, EndpointSlices and Nodes, and create Events.
 
 use anyhow::Result;
+use base64::prelude::*;
 use serde_json::{Value, json};
 use svclb_node::{NAMESPACE, SECRET};
 
-const RBAC: &str = "rbac.authorization.k8s.io";
+use crate::deploy::{Part, RBAC};
 
 /// The Leases have a namespace of their own, because the right to write one is the right to write
 /// every Lease beside it.
@@ -23,11 +24,11 @@ pub fn objects(pods_namespace: &str, key: &str) -> Vec<Value> {
         "verbs": read,
     }]);
     let first = [
-        json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": NAMESPACE}}),
+        json!({"apiVersion": "v1", "kind": "Namespace", "metadata": Part::Node.metadata(None, NAMESPACE)}),
         json!({
             "apiVersion": "v1",
             "kind": "Secret",
-            "metadata": {"namespace": NAMESPACE, "name": SECRET},
+            "metadata": Part::Node.metadata(Some(NAMESPACE), SECRET),
             "stringData": {"key": key},
         }),
     ];
@@ -35,12 +36,20 @@ pub fn objects(pods_namespace: &str, key: &str) -> Vec<Value> {
         .concat()
 }
 
+/// The same as the API server stores them, which has a Secret's text in base64.
+pub fn stored(pods_namespace: &str, key: &str) -> Vec<Value> {
+    let mut objects = objects(pods_namespace, key);
+    let encoded = json!({"stringData": null, "data": {"key": BASE64_STANDARD.encode(key)}});
+    for secret in objects.iter_mut().filter(|object| object["kind"] == "Secret") {
+        json_patch::merge(secret, &encoded);
+    }
+    objects
+}
+
 /// A role and its binding.
 fn grant(namespace: Option<&str>, rules: Value) -> [Value; 2] {
-    let (kind, metadata) = match namespace {
-        Some(namespace) => ("Role", json!({"namespace": namespace, "name": "svclb-node"})),
-        None => ("ClusterRole", json!({"name": "svclb-node"})),
-    };
+    let kind = if namespace.is_some() { "Role" } else { "ClusterRole" };
+    let metadata = Part::Node.metadata(namespace, "svclb-node");
     let version = format!("{RBAC}/v1");
     [
         json!({"apiVersion": version, "kind": kind, "metadata": metadata, "rules": rules}),

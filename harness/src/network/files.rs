@@ -8,7 +8,7 @@ use svclb_node::files::{FIXED, KEY, PROGRAM, SETTINGS};
 use super::key::Key;
 
 /// One file.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 #[non_exhaustive]
 pub struct File {
     /// Its name within the node's folder.

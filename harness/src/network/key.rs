@@ -6,6 +6,7 @@ use ring::rand::{SystemRandom, generate};
 const BYTES: usize = 32;
 
 /// In hexadecimal.
+#[derive(Clone)]
 pub struct Key {
     text: String,
     is_new: bool,

@@ -36,11 +36,23 @@ impl Setup {
 
     /// How to install the files from the nodes' folders in `folder`, and how to remove them.
     pub fn commands(&self, folder: &Path) -> Page {
+        let mut page = Self::commands_for(&self.nodes, folder);
+        page.section("# To take them off a node:");
+        removal("NODE").iter().for_each(|it| page.line(Tone::Plain, format_args!("#   {it}")));
+        let access = shell_path(&folder.join(Self::ACCESS));
+        page.line(Tone::Plain, format_args!("# After the last node: kubectl delete -f {access}"));
+        page
+    }
+
+    pub(crate) fn commands_for<'a>(
+        nodes: impl IntoIterator<Item = &'a NodeSetup>,
+        folder: &Path,
+    ) -> Page {
         let mut page = Page::default();
         page.line(Tone::Heading, "# To install the files, or to replace older ones:");
         let access = shell_path(&folder.join(Self::ACCESS));
         page.line(Tone::Plain, format_args!("kubectl apply -f {access}"));
-        for NodeSetup { name, digest, .. } in &self.nodes {
+        for NodeSetup { name, digest, .. } in nodes {
             let source = shell_path(&folder.join(name));
             page.line(Tone::Plain, format_args!("scp -r {source} {name}: &&"));
             page.line(Tone::Plain, format_args!("  ssh -t {name} sudo sh {name}/setup install &&"));
@@ -49,12 +61,22 @@ impl Setup {
                 format_args!("  kubectl label --overwrite node {name} {}={digest}", Guard::LABEL),
             );
         }
-        page.section("# To take them off a node:");
-        page.line(Tone::Plain, "#   ssh -t NODE sudo sh /etc/svclb-network/setup remove");
-        page.line(Tone::Plain, format_args!("#   kubectl label node NODE {}-", Guard::LABEL));
-        page.line(Tone::Plain, format_args!("# After the last node: kubectl delete -f {access}"));
         page
     }
+
+    /// The API server has made sure that the names are DNS names.
+    pub(crate) fn removal_commands(nodes: &[String]) -> Page {
+        let mut page = Page::default();
+        nodes.iter().flat_map(|node| removal(node)).for_each(|it| page.line(Tone::Plain, it));
+        page
+    }
+}
+
+fn removal(node: &str) -> [String; 2] {
+    [
+        format!("ssh -t {node} sudo sh /etc/svclb-network/setup remove"),
+        format!("kubectl label node {node} {}-", Guard::LABEL),
+    ]
 }
 
 /// One word, which scp takes for neither a flag nor a host.

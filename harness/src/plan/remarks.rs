@@ -25,6 +25,8 @@ pub struct Remarks {
     pub waits: BTreeMap<Key, String>,
     /// Whether an install would store another module or other settings.
     pub has_another_policy: bool,
+    /// Whether an install changes anything else, which it lists itself.
+    pub has_other_changes: bool,
 }
 
 /// The JSON output marks an assumption that limits the verdict by its first words.
@@ -51,6 +53,7 @@ impl Remarks {
                 .collect(),
             servicelb_is_off,
             has_another_policy: false,
+            has_other_changes: false,
         }
     }
 

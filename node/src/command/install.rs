@@ -1,4 +1,4 @@
-//! `setup install` and `setup remove`.
+//! The commands of `setup`.
 //!
 //! The new program is at work before release 0.4's files go, so that no address waits for it. If it
 //! does not work, whatever was there before is put back.
@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::systemd::{UNITS, main_process, systemctl};
-use super::{HOME, legacy, preflight, read_key, read_settings, release};
+use super::{HOME, legacy, preflight, read_key, read_settings, release, survey};
 use crate::daemon::status::Status;
 use crate::files::{KEY, PROGRAM, RELEASE_UNIT, SETTINGS, SETUP, UNIT};
 use crate::store::{self, Stored, unless_missing};
-use crate::{PORT, Report};
+use crate::{Check, Installed, PORT, Report, Settings};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 /// Longer than the program takes to look at the kernel again, and to say what it found.
@@ -44,6 +44,20 @@ impl Files {
         PLACES.iter().map(read).collect::<Result<_>>().map(Self)
     }
 
+    /// Those of a folder, with these settings in the place of its own.
+    fn new(folder: &Path, settings: &Settings) -> Result<Self> {
+        read_key(folder)?;
+        let mut files = Self::read(|_| folder.into())?;
+        for (_, content) in PLACES.iter().zip(&mut files.0).filter(|(it, _)| it.0 == SETTINGS) {
+            *content = format!("{:#}\n", serde_json::json!(settings)).into();
+        }
+        Ok(files)
+    }
+
+    fn installed() -> Option<Self> {
+        Self::read(|own| own.into()).ok()
+    }
+
     fn start(&self) -> Result<()> {
         for ((name, folder, mode), content) in PLACES.iter().zip(&self.0) {
             place(folder, name, content, *mode)?;
@@ -54,12 +68,40 @@ impl Files {
     }
 }
 
+pub fn check(folder: &Path) -> Result<Check> {
+    require_root()?;
+    let settings = with_installed_flags(folder)?;
+    let (new, runs) = (Files::new(folder, &settings)?, main_process(UNIT)? != 0);
+    let installed = match Files::installed() {
+        _ if legacy::is_installed() => Installed::Keepalived,
+        Some(old) if old == new && runs => Installed::Same,
+        Some(_) => Installed::Other,
+        None => Installed::Nothing,
+    };
+    survey::take(&settings, installed)
+}
+
 pub fn install(folder: &Path) -> Result<()> {
     require_root()?;
-    let (new, old) = (Files::read(|_| folder.into())?, Files::read(|own| own.into()).ok());
-    let (settings, _key) = (read_settings(folder)?, read_key(folder)?);
+    put(folder, &read_settings(folder)?)
+}
+
+pub fn update(folder: &Path) -> Result<()> {
+    require_root()?;
+    put(folder, &with_installed_flags(folder)?)
+}
+
+/// `svclb install` has none of the flags of `svclb network`, and must not undo them.
+fn with_installed_flags(folder: &Path) -> Result<Settings> {
+    let Settings { also, routed, interfaces, .. } =
+        read_settings(Path::new(HOME)).unwrap_or_default();
+    Ok(Settings { also, routed, interfaces, ..read_settings(folder)? })
+}
+
+fn put(folder: &Path, settings: &Settings) -> Result<()> {
+    let (new, old) = (Files::new(folder, settings)?, Files::installed());
     let also = read_settings(Path::new(HOME)).map(|old| old.also).unwrap_or_default();
-    preflight::check(&settings, &[also, legacy::ranges()].concat())?;
+    preflight::check(settings, &[also, legacy::ranges()].concat())?;
 
     if let Err(error) = new.start().and_then(|()| await_work()) {
         let back_out = old.map_or_else(remove_own, |old| old.start());

@@ -14,6 +14,10 @@ fn variables() -> Option<String> {
     fs::read_to_string(Path::new(HOME).join("setup.conf")).ok()
 }
 
+pub fn is_installed() -> bool {
+    variables().is_some()
+}
+
 /// All that the files answer for, which includes what `--also` named.
 pub fn ranges() -> Vec<IpNet> {
     let variables = variables().unwrap_or_default();
@@ -23,7 +27,7 @@ pub fn ranges() -> Vec<IpNet> {
 
 /// Has their own script take them off. Says whether there were any.
 pub fn remove() -> Result<bool> {
-    if variables().is_none() {
+    if !is_installed() {
         return Ok(false);
     }
     let output = Command::new("sh").arg(Path::new(HOME).join("setup")).arg("remove").output();

@@ -18,6 +18,12 @@ const PATIENCE: Duration = Duration::from_secs(20);
 
 /// `answered` is what the installed files answer for, perhaps beyond the pools.
 pub fn check(settings: &Settings, answered: &[IpNet]) -> Result<()> {
+    let (_, watch) = connect(settings)?;
+    check_services(&watch.view().cluster, settings, answered)
+}
+
+/// Fails unless the kernel will do, and this node can read the cluster.
+pub fn connect(settings: &Settings) -> Result<(Kernel, Watch)> {
     let kernel = Kernel::open(&settings.data_dirs)?;
     kernel.check()?;
     let node = own_name(settings, kernel.host())?;
@@ -28,7 +34,7 @@ pub fn check(settings: &Settings, answered: &[IpNet]) -> Result<()> {
         ensure!(start.elapsed() < PATIENCE, "cannot read the cluster: {why}");
         thread::sleep(Duration::from_millis(20));
     }
-    check_services(&watch.view().cluster, settings, answered)
+    Ok((kernel, watch))
 }
 
 /// Refuses to take down an address that is served today.

@@ -88,13 +88,10 @@ impl<'a> Facts<'a> {
         reserved.extend(host.routes.iter().filter_map(|route| route.gateway));
         reserved
             .extend(cluster.nodes.values().flat_map(|it| it.internal.iter().chain(&it.external)));
-        reserved.extend(cluster.server);
+        reserved.extend(cluster.api_servers());
         for slice in cluster.slices.values() {
-            match slice {
-                Slice::ApiServers(addresses) => reserved.extend(addresses),
-                Slice::Backend { service, family } => {
-                    backends.insert((service.as_str(), *family));
-                }
+            if let Slice::Backend { service, family } = slice {
+                backends.insert((service.as_str(), *family));
             }
         }
         Self { cluster, host, node, reserved, backends }

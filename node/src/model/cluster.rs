@@ -30,6 +30,17 @@ pub struct Cluster {
     pub forbidden: BTreeSet<String>,
 }
 
+impl Cluster {
+    /// Where this node or its pods reach the API server.
+    pub fn api_servers(&self) -> impl Iterator<Item = IpAddr> {
+        let listed = self.slices.values().flat_map(|slice| match slice {
+            Slice::ApiServers(addresses) => &addresses[..],
+            Slice::Backend { .. } => &[],
+        });
+        listed.copied().chain(self.server)
+    }
+}
+
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Service {
     pub uid: String,

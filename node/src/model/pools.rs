@@ -1,8 +1,9 @@
 //! How an address is to be answered: the policy's pools, under the flags of `svclb network`.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
-use ipnet::IpNet;
+use ipnet::{IpAddrRange, IpNet, Ipv4AddrRange, Ipv6AddrRange};
 use serde_json::{Map, Value};
 use svclb_policy::pools::{self, Announce};
 
@@ -50,6 +51,17 @@ impl Pools {
             nodes: pool.map_or(&[], |pool| &pool.nodes),
             interface: interface.map(String::as_str),
         })
+    }
+
+    /// The first `most` addresses of each range of the pools.
+    pub fn first_addresses(&self, most: usize) -> impl Iterator<Item = IpAddr> {
+        let ranges = self.pools.iter().flat_map(|pool| pool.ranges());
+        let addresses = |range: RangeInclusive<IpAddr>| match range.into_inner() {
+            (IpAddr::V4(first), IpAddr::V4(last)) => Some(Ipv4AddrRange::new(first, last).into()),
+            (IpAddr::V6(first), IpAddr::V6(last)) => Some(Ipv6AddrRange::new(first, last).into()),
+            _ => None,
+        };
+        ranges.filter_map(addresses).flat_map(move |all: IpAddrRange| all.take(most))
     }
 
     /// The first and last address of each range that a router sends to a node.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::objects::{POOL, direct, pod, proxied};
 use crate::support::*;
@@ -15,6 +15,10 @@ fn node(api: &Api) -> Node {
     node.kube_proxy("iptables");
     api.put(direct("web", &WEB));
     node
+}
+
+fn check(node: &Node) -> Value {
+    serde_json::from_str(&node.run("sh /run/files/setup check")).unwrap()
 }
 
 #[track_caller]
@@ -41,6 +45,38 @@ fn it_installs_twice_under_traffic_and_leaves_nothing_even_after_a_kill() {
         assert_eq!((node.state(), api.report("node1")), (before.clone(), None));
         node.run("sh /run/files/setup remove");
         assert_eq!(node.state(), before);
+    });
+}
+
+#[test]
+fn a_check_changes_nothing_and_finds_who_uses_the_pool_already() {
+    on_a_lan(|api| {
+        let node = node(api);
+        sh("ip address add 192.0.2.243/24 dev lan0; ip address add 2001:db8::243/64 dev lan0");
+        let pool = ["192.0.2.1", "192.0.2.240/29", "2001:db8::240/125"];
+        node.configure(json!({"policy": {"addressPool": pool}}));
+        let (before, router) = (node.state(), "02:00:00:00:00:01");
+        let answered = json!({"192.0.2.1": router, "192.0.2.243": router, "2001:db8::243": router});
+        let found = json!({"installed": "nothing", "apiServers": ["192.0.2.1"], "answered": answered});
+        assert_eq!((check(&node), node.state()), (found, before));
+    });
+}
+
+#[test]
+fn an_update_keeps_the_installed_flags_and_a_check_says_whether_one_is_due() {
+    on_a_lan(|api| {
+        let node = node(api);
+        node.configure(json!({"also": ["192.0.2.111/32"]}));
+        node.install().unwrap();
+        node.configure(json!({}));
+        assert_eq!(check(&node)["installed"], "same");
+        node.configure(json!({"namespace": "lb"}));
+        assert_eq!(check(&node)["installed"], "other");
+        node.run("sh /run/files/setup update");
+        assert_mentions(node.run("cat /etc/svclb-node/settings.json"), "192.0.2.111/32");
+        assert_eq!(check(&node)["installed"], "same");
+        node.signal("KILL");
+        eventually("a check misses it", || check(&node)["installed"] == "other");
     });
 }
 

@@ -53,12 +53,15 @@ fn faulty_runs<'a>(
     })
 }
 
-/// What the exit status promises holds. One fault never keeps a back-out from finishing.
+/// What the exit status promises holds. Only a lost connection keeps a back-out from finishing.
 fn assert_honest(lab: &mut Lab, outcome: &Result<Outcome, String>, before: &Value, after: &Value) {
     match outcome {
         Ok(Outcome::Done) => assert_same(after, &lab.state()),
         Ok(_) => assert_same(before, &lab.state()),
-        Err(error) => assert!(!error.contains("backing out"), "{error}\n{}", lab.said),
+        Err(error) if error.contains("backing out") => {
+            assert!(error.contains("gone"), "{error}\n{}", lab.said);
+        }
+        Err(_) => {}
     }
     assert!(lab.serves() && lab.fewest_pods > 0, "{}", lab.said);
 }
@@ -71,12 +74,27 @@ fn without_a_policy() -> Lab {
     lab
 }
 
+fn without_kubewarden() -> Lab {
+    let mut lab = without_a_policy();
+    lab.site.without_kubewarden();
+    lab
+}
+
+fn served_in_the_cluster() -> Lab {
+    let mut lab = Lab::guarded(direct()).in_cluster("first");
+    lab.assert_done(|lab| lab.install(&Value::Null));
+    lab.afresh()
+}
+
 #[rstest]
 #[case::first_install(without_a_policy(), hardened())]
 #[case::first_install_of_direct(without_a_policy(), direct())]
 #[case::upgrade(Lab::guarded(json!({})), hardened())]
 #[case::proxy_to_direct(Lab::guarded(json!({})), direct())]
 #[case::direct_to_proxy(Lab::guarded(direct()), json!({}))]
+#[case::one_command(without_kubewarden().in_cluster("first"), direct())]
+#[case::into_the_cluster(Lab::guarded(direct()).in_cluster("first"), direct())]
+#[case::upgrade_in_the_cluster(served_in_the_cluster().in_cluster("second"), hardened())]
 fn after_a_fault_the_cluster_serves_and_a_second_install_finishes(
     #[case] start: Lab,
     #[case] settings: Value,
@@ -130,19 +148,21 @@ fn a_fault_in_a_back_out_opens_nothing_and_a_good_install_mends_it(
 }
 
 #[rstest]
-#[case::hardened(hardened())]
-#[case::direct(direct())]
+#[case::hardened(Lab::guarded(hardened()))]
+#[case::direct(Lab::guarded(direct()))]
+#[case::in_the_cluster(served_in_the_cluster())]
 fn after_a_fault_an_uninstall_closes_what_it_opened_or_a_second_one_finishes(
-    #[case] installed: Value,
+    #[case] installed: Lab,
     #[values(Fault::Refusal, Fault::LostConnection, Fault::CtrlC)] fault: Fault,
 ) {
-    let start = Lab { stays_closed: false, ..Lab::guarded(installed) };
+    let start = Lab { stays_closed: false, ..installed };
     let mut options = Uninstall::default();
     options.open_addresses = true;
     let uninstall = |lab: &mut Lab| lab.run(true, |session| options.run(session));
     let mut smooth = start.clone();
     smooth.assert_done(uninstall);
     let (before, after) = (start.clone().state(), smooth.state());
+    assert_eq!((&after["fixtures"], &after["machines"]), (&json!([]), &json!("{}")));
     assert!(!after["daemonSets"].to_string().contains("svclb-policy/"));
     for key in ["assigned", "held", "data-plane", "status", "proxy-reason"] {
         assert!(!after["services"].to_string().contains(&format!("svclb-policy/{key}")), "{key}");

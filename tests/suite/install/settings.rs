@@ -59,17 +59,26 @@ fn a_change_that_touches_no_service_says_that_policy_server_restarts() {
     assert_mentions(&lab.said, &["Nothing changes."]);
 }
 
-#[test]
-fn monitor_mode_is_named_at_once_with_the_way_out() {
-    let mut lab = Lab::with(Some(&json!({})));
+fn monitoring() -> Lab {
+    let mut lab = Lab::guarded(direct());
     lab.patch_policies(json!({"spec": {"mode": "monitor"}}));
-    let words = ["monitor mode", "patch clusteradmissionpolicy svclb-policy svclb-policy-services"];
-    let (broken, report) = lab.verify();
-    assert_eq!(broken, 1, "{report}");
-    assert_mentions(report, &words);
-    lab.assert_undone(&[&["Refused"], &words[..]].concat(), |lab| lab.install(&json!({})));
+    lab.wait(15);
+    lab
+}
 
-    lab.patch_policies(json!({"spec": {"mode": "protect"}}));
-    lab.assert_done(|lab| lab.install(&json!({})));
-    assert_eq!(lab.listed(Kind::ClusterAdmissionPolicy).len(), 2);
+#[test]
+fn monitor_mode_is_named_at_once_and_an_install_ends_it() {
+    let mut lab = monitoring();
+    assert_mentions(lab.verify().1, &["in monitor mode, and changes nothing: run svclb install"]);
+    lab.assert_done(|lab| lab.install(&Value::Null));
+    assert_mentions(&lab.said, &["Ends the policy's monitor mode."]);
+    assert!(!lab.verify().1.contains("BROKEN   policy"));
+    assert_eq!(lab.listed(Kind::ClusterAdmissionPolicy)[0]["spec"]["mode"], "protect");
+}
+
+#[test]
+fn a_back_out_goes_back_to_monitor_mode() {
+    let mut lab = monitoring();
+    (lab.registry, lab.site.unpullable_module) = ("typo.example", Some("typo".into()));
+    lab.assert_undone(&["BackedOut"], |lab| lab.install(&Value::Null));
 }

@@ -27,6 +27,8 @@ enum Act {
     Endpoints(&'static str),
     Settings(Value),
     Down(bool),
+    /// The policy is deleted, and only the latch is left.
+    Absent,
     LookupsFail(bool),
     Lag(usize),
     RestartK3s,
@@ -227,6 +229,11 @@ impl Running {
     }
 }
 
+fn latch() -> Vec<Value> {
+    let list: Value = serde_saphyr::from_str(svclb_policy::LATCH).unwrap();
+    list["items"].as_array().unwrap().clone()
+}
+
 struct History {
     cluster: Cluster,
     guest: Arc<dyn Guest>,
@@ -238,6 +245,7 @@ impl History {
         let Home(mut cluster) = Home::new(&settings);
         cluster.set_policy(Some(Policy::new(guest.clone(), settings).unwrap()));
         cluster.set_list_lag(lag);
+        cluster.set_latch(&latch()).unwrap();
         Self { cluster, guest, violations: Vec::new() }
     }
 
@@ -268,6 +276,7 @@ impl History {
             Act::Settings(it) => {
                 cluster.set_policy(Some(Policy::new(self.guest.clone(), it).unwrap()))
             }
+            Act::Absent => cluster.set_policy(None),
             Act::Down(down) => cluster.set_policy_down(down),
             Act::LookupsFail(fail) => cluster.set_lookups_fail(fail),
             Act::Lag(writes) => cluster.set_list_lag(writes),
@@ -308,6 +317,30 @@ proptest! {
         let store = history.cluster.store();
         let keys: Vec<_> = store.services.values().map(|it| history.cluster.daemon_set_key(it)).collect();
         prop_assert!(store.daemon_sets.keys().all(|key| keys.contains(key)), "a DaemonSet is left behind");
+    }
+
+    /// Invariant 4. Owners go on creating Services, and k3s and the backends restart.
+    #[test]
+    fn while_only_the_latch_is_there_nothing_opens_and_nothing_goes_dark(
+        data_plane in data_plane(),
+        writes in vec(write(), 1..12),
+        late in manifest(),
+    ) {
+        let mut history = History::new(Arc::new(Linked), three(data_plane), 0);
+        writes.iter().for_each(|write| history.play(std::slice::from_ref(write)));
+        let served = |history: &History| format!("{:?}", history.running());
+        let (before, daemon_sets) = (served(&history), history.cluster.store().daemon_sets.len());
+        let late = merged(late, json!({"metadata": {"namespace": "default", "name": "late"}}));
+        history.play(&[Act::Absent, Act::Apply(late.clone()), Act::RestartK3s]);
+        history.play(&["a", "b", "c", "d", "team/e", "late"].map(Act::Endpoints));
+        prop_assert_eq!(served(&history), before);
+        prop_assert_eq!(history.cluster.store().daemon_sets.len(), daemon_sets);
+
+        history.play(&[Act::Settings(three(data_plane))]);
+        let late = &history.cluster.store().services[&"late".into()];
+        prop_assert!(late.annotation("svclb-policy/held").is_some(), "{:?}", late.json);
+        prop_assert!(late.annotation(ASSIGNED).is_some_and(|it| it != "nodes"));
+        prop_assert_eq!(history.violations, [""; 0]);
     }
 
     /// Invariant 13. Writing to those that wait changes nothing, since they have tried by themselves.

@@ -9,13 +9,14 @@ use serde_json::{Value, json};
 use svclb_harness::cluster::{Cluster, Flavor, Pace, PodState};
 use svclb_harness::host::{Linked, Policy};
 use svclb_harness::live::{
-    self, ApiError, Certificate, Dialled, Greeting, Install, Kind, Operator, Outcome, Reply,
-    Session, Simulated, Site, Write,
+    self, ApiError, Certificate, Dialled, Greeting, Install, Kind, NodeError, Operator, Outcome,
+    Reply, Scope, Session, Simulated, Site, Task, Write,
 };
 use svclb_harness::objects::{Endpoints, Key, Node, Service};
 use svclb_harness::text::Page;
 use svclb_harness::traffic::Network;
 
+use super::machines::Machines;
 use super::plans::balancer;
 use super::{annotated, assert_mentions, assert_same, merged};
 
@@ -45,6 +46,9 @@ pub struct Lab {
     pub writes: Vec<usize>,
     /// Whether [`Self::assert_closed`] is checked after every write and every second.
     pub stays_closed: bool,
+    pub machines: Machines,
+    /// How much an install takes on.
+    pub scope: Scope,
 }
 
 struct Person(String, bool);
@@ -102,6 +106,12 @@ impl Site for Lab {
         self.site.certificate(target)
     }
 
+    fn on_node(&mut self, node: &Node, task: Task<'_>) -> Result<String, NodeError> {
+        self.writes.push(self.steps);
+        self.step(false).map_err(|error| NodeError::Failed(error.to_string()))?;
+        self.machines.run(&mut self.site, &node.name, task)
+    }
+
     fn pause(&mut self) -> Result<(), ApiError> {
         self.step(true)?;
         self.site.pause()?;
@@ -152,6 +162,8 @@ impl Lab {
             lookups_fail_at: None,
             writes: Vec::new(),
             stays_closed: false,
+            machines: Machines::default(),
+            scope: Scope::default(),
         }
     }
 
@@ -182,7 +194,14 @@ impl Lab {
         add(&mut self.site, "secure", 443, &[("addresses", "nodes"), ("tls-ports", "443")]);
     }
 
-    fn afresh(self) -> Self {
+    /// From now on, an install is the one command: with this module in the cluster, and the nodes.
+    pub fn in_cluster(mut self, module: &str) -> Self {
+        (self.scope.in_cluster, self.scope.nodes) = (Some(module.into()), true);
+        self.machines.within_reach = vec!["node1", "node2"];
+        self
+    }
+
+    pub fn afresh(self) -> Self {
         Self { steps: 0, said: String::new(), writes: Vec::new(), ..self }
     }
 
@@ -258,7 +277,8 @@ impl Lab {
     }
 
     pub fn install(&mut self, settings: &Value) -> Result<Outcome> {
-        self.installing(settings, true, |install, session| install.run(session))
+        let scope = self.scope.clone();
+        self.installing(settings, true, |install, session| install.run_in(session, &scope))
     }
 
     /// With `--allow-lost-paths`.
@@ -332,21 +352,30 @@ impl Lab {
         let outcome = command(self);
         assert_mentions(format!("{outcome:?}\n{}", self.said), &[&["Ok("], words].concat());
         assert_same(&before, &self.state());
-        assert_eq!(self.listed(Kind::Lease), [] as [Value; 0]);
+        assert!(self.listed(Kind::Lease).iter().all(|it| it["metadata"]["name"] != "svclb-policy"));
     }
 
     /// All that a run may have changed, once the controllers have caught up.
     pub fn state(&mut self) -> Value {
         self.fault = None;
         self.wait(5);
+        let mut fixtures = self.site.fixtures.clone();
+        // Each run makes a key of its own, and a Lease says when it was renewed.
+        fixtures.iter_mut().for_each(|it| {
+            json_patch::merge(it, &json!({"data": null, "spec": {"renewTime": null}}))
+        });
+        fixtures.sort_by_key(Value::to_string);
         let mut listed = |kind: Kind, part: fn(&Value) -> Value| {
             let mut all = Vec::new();
             let namespace = if kind == Kind::Pod { "kube-system" } else { "" };
-            self.site.list(kind, namespace, "", &mut |object| all.push(part(&object))).unwrap();
+            self.site.list(kind, namespace, "", &mut |object| all.push(part(&object))).ok();
             all.sort_by_key(Value::to_string);
             all
         };
         json!({
+            "fixtures": fixtures,
+            "machines": format!("{:?}", self.machines.installed),
+            "nodes": listed(Kind::Node, marks),
             "policies": listed(Kind::ClusterAdmissionPolicy, |it| json!([marks(it), it["spec"]])),
             "services": listed(Kind::Service, |it| json!([marks(it), it["status"]])),
             "daemonSets": listed(Kind::DaemonSet, |it| json!([marks(it), it["spec"]])),

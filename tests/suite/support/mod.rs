@@ -8,6 +8,7 @@ pub mod faulty;
 pub mod generate;
 pub mod grpc;
 pub mod lab;
+pub mod machines;
 pub mod plans;
 pub mod pod;
 pub mod sockets;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
-use svclb_harness::live::{self, Access};
+use svclb_harness::live::{self, Access, Ssh};
 use svclb_harness::network;
 use svclb_harness::traffic::{ExtraAddress, KubeProxy, Nat, Network};
 
@@ -16,9 +16,9 @@ use svclb_harness::traffic::{ExtraAddress, KubeProxy, Nat, Network};
     version,
     after_help = "\
 Examples:
+  sudo svclb install --pool 192.0.2.240/29
+  svclb status
   svclb plan
-  svclb push --registry registry.example.com/policies
-  svclb install --registry registry.example.com/policies
   svclb mutate --diff service.yaml
   helm template my-chart | svclb config -
 
@@ -61,24 +61,26 @@ It publishes the module that this svclb carries, or that of --module, with the c
 docker login, and prints its reference.")]
     Push(Push),
 
-    /// Install or upgrade the policy, one Service at a time, and back out if a step fails
+    /// Install or upgrade the policy and all that it needs, and back out if a step fails
     #[command(after_help = "\
 Examples:
+  sudo svclb install --pool 192.0.2.240/29
+  svclb install --pool 192.0.2.240/29 --ssh --ssh-user pi
+  svclb install --settings settings.yaml --dry-run
   svclb install --registry registry.example.com/policies
-  svclb install --registry registry.example.com/policies --pool 192.0.2.240/29
-  svclb install --registry registry.example.com/policies --settings settings.yaml --dry-run
 
 --settings replaces all installed settings, and without it they stay. If it is cut short, run it again.
 Exit status 1 means that it refused, or backed out.")]
     Install(Install),
 
-    /// Print the files that make the nodes answer for the pool's addresses
+    /// Print or install the files that make the nodes answer for the pool's addresses
     #[command(after_help = "\
 Examples:
+  svclb network --ssh
   svclb network --output-dir nodes
   svclb network cluster.yaml --settings settings.yaml --node node1
 
-It changes nothing, and ends with the commands that install the files.")]
+Without --ssh it changes nothing, and ends with the commands that install the files.")]
     Network(NodeFiles),
 
     /// Show the pools, who has each address and on which node, and who waits
@@ -170,11 +172,13 @@ pub struct Plan {
 #[derive(Args)]
 pub struct NodeFiles {
     /// YAML or JSON files, folders of them, or - for standard input [default: the live cluster]
-    #[arg(value_name = "FILE", value_hint = ValueHint::AnyPath, conflicts_with_all = ["kubeconfig", "context"])]
+    #[arg(value_name = "FILE", value_hint = ValueHint::AnyPath, conflicts_with_all = ["kubeconfig", "context", "ssh", "ssh_user"])]
     pub files: Vec<PathBuf>,
     /// Write the files, into a folder for each node in DIR, instead of printing them
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, conflicts_with_all = ["ssh", "ssh_user"])]
     pub output_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub ssh: Ssh,
     #[command(flatten)]
     pub options: network::Options,
     #[command(flatten)]
@@ -197,11 +201,15 @@ pub struct Install {
     /// that this svclb was released to]
     #[arg(long, value_name = "REGISTRY", value_parser = registry)]
     pub registry: Option<String>,
+    /// Let the cluster serve the module to itself. This is the default where there is no registry
+    #[arg(long, conflicts_with = "registry")]
+    pub in_cluster: bool,
     /// Addresses to hand out, such as 192.0.2.240/29. Sets addressPool, and on a first install
     /// dataPlane: direct. Repeatable
     #[arg(long, value_name = "RANGE")]
     pub pool: Vec<String>,
-    /// The PolicyServer that runs both policies [default: the installed policy's, else `default`]
+    /// The PolicyServer that runs both policies [default: the installed policy's, else one of its own
+    /// with --in-cluster, else `default`]
     #[arg(long, value_name = "NAME")]
     pub policy_server: Option<String>,
     /// Print the manifests and the remaining steps, and change nothing
@@ -238,6 +246,8 @@ pub struct Change {
     /// How long each wait may go without progress
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
     pub timeout: Duration,
+    #[command(flatten)]
+    pub ssh: Ssh,
     #[command(flatten)]
     pub access: Access,
 }

@@ -35,7 +35,7 @@ pub fn run(arguments: Arguments) -> Result<Verdict> {
         Command::Plan(options) => plan(options, &policy, given.is_some()),
         Command::Install(options) => {
             let server = given.as_ref().and_then(|it| it.policy_server.as_deref());
-            live::install(options, &policy, given.is_some(), server)
+            live::install(options, &policy, given.is_some(), server, arguments.module.as_deref())
         }
         Command::Push(options) => push::run(&options, arguments.module.as_deref()),
         Command::Network(options) => network::run(&options, &policy, given.is_some()),

@@ -1,21 +1,21 @@
 //! The commands that talk to a live cluster.
 
 use std::io::{self, IsTerminal};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use svclb_harness::host::Policy;
-use svclb_harness::live::{self, Access, Client, Install, Operator, Outcome, Session};
+use svclb_harness::live::{self, Access, Client, Install, Operator, Outcome, Scope, Session};
 use svclb_harness::plan::Report;
 use svclb_harness::text::{Page, Tone};
 use svclb_harness::traffic::Network;
 
 use crate::arguments::{self, Change, ReportFormat};
 use crate::verdict::{Verdict, verdict};
-use crate::{built, output};
+use crate::{built, output, push};
 
-const NO_REGISTRY: &str = "the cluster must pull the policy from a registry: publish it with svclb \
-    push --registry REGISTRY, and give svclb install the same --registry";
+const NO_SOURCE: &str = "without --registry, the cluster serves the module to itself";
 
 struct Terminal {
     yes: bool,
@@ -48,12 +48,12 @@ pub fn reading<T>(access: &Access, run: impl FnOnce(&mut Session<'_>) -> Result<
     run(&mut Session::new(&mut Client::new(access)?, &mut terminal, Duration::ZERO))
 }
 
-fn changing(
+pub fn changing(
     change: &Change,
     run: impl FnOnce(&mut Session<'_>) -> Result<Outcome>,
 ) -> Result<Verdict> {
-    let (mut client, mut terminal) =
-        (Client::new(&change.access)?, Terminal { yes: change.yes, print: output::page });
+    let mut client = Client::new(&change.access)?.with_ssh(&change.ssh);
+    let mut terminal = Terminal { yes: change.yes, print: output::page };
     let mut page = Page::default();
     page.line(Tone::Plain, format_args!("The cluster is {}", client.server()));
     terminal.show(&page);
@@ -87,18 +87,22 @@ pub fn install(
     policy: &Policy,
     has_settings: bool,
     policy_server: Option<&str>,
+    module: Option<&Path>,
 ) -> Result<Verdict> {
-    let registry = match options.registry {
-        Some(registry) => Some(registry),
-        None => reading(&options.change.access, live::installed_registry)?,
-    };
+    let registry = registry(&options)?;
+    let mut scope = Scope::default();
+    scope.options = options.options;
+    scope.in_cluster =
+        registry.is_none().then(|| push::module(module)).transpose().context(NO_SOURCE)?;
+    // An install from a registry that names neither flag is from before svclb touched nodes.
+    scope.nodes = registry.is_none() || !options.pool.is_empty() || options.change.ssh.is_wanted();
     let with_pool = |session: &mut Session<'_>| {
         live::with_pool(session, policy, has_settings, &options.pool).context("--pool")
     };
     let pooled = (!options.pool.is_empty()).then(|| reading(&options.change.access, with_pool));
     let pooled = pooled.transpose()?;
     let install = Install {
-        registry: registry.as_deref().or(built::registry()).context(NO_REGISTRY)?,
+        registry: registry.as_deref().unwrap_or_default(),
         policy: pooled.as_ref().unwrap_or(policy),
         has_settings: has_settings || pooled.is_some(),
         policy_server: options.policy_server.as_deref().or(policy_server),
@@ -107,12 +111,23 @@ pub fn install(
         allow_lost_paths: options.allow_lost_paths,
     };
     if !options.dry_run {
-        return changing(&options.change, |session| install.run_with(session, options.options));
+        return changing(&options.change, |session| install.run_in(session, &scope));
     }
     let (outcome, manifests) =
-        reading(&options.change.access, |session| install.dry_run_with(session, options.options))?;
+        reading(&options.change.access, |session| install.dry_run_in(session, &scope))?;
     output::text(&manifests)?;
     Ok(conclude(outcome))
+}
+
+/// `None` if the cluster is to serve the module to itself.
+fn registry(options: &arguments::Install) -> Result<Option<String>> {
+    if options.in_cluster || options.registry.is_some() {
+        return Ok(options.registry.clone());
+    }
+    reading(&options.change.access, |session| match live::is_in_cluster(session)? {
+        true => Ok(None),
+        false => Ok(live::installed_registry(session)?.or(built::registry().map(String::from))),
+    })
 }
 
 pub fn status(options: &arguments::Status, policy: &Policy) -> Result<Verdict> {

@@ -4,6 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use svclb_harness::host::Policy;
@@ -12,19 +13,27 @@ use svclb_harness::live;
 use svclb_harness::network::{Entry, Setup};
 use svclb_node::files::KEY;
 
-use crate::arguments::NodeFiles;
-use crate::live::reading;
+use crate::arguments::{Change, NodeFiles};
+use crate::live::{changing, reading};
 use crate::output;
 use crate::verdict::Verdict;
 
+const PATIENCE: Duration = Duration::from_secs(60);
+
 pub fn run(arguments: &NodeFiles, policy: &Policy, has_settings: bool) -> Result<Verdict> {
-    let NodeFiles { files, output_dir, options, access } = arguments;
+    let NodeFiles { files, output_dir, ssh, options, access } = arguments;
     let mut setup = if files.is_empty() {
         reading(access, |session| live::network(session, policy, has_settings, options))?
     } else {
         let (manifests, skipped) = input::read(files)?;
         Setup::new(manifests, skipped, policy, options)?
     };
+    if ssh.is_wanted() {
+        setup.warnings.iter().for_each(|warning| output::complain("warning", warning));
+        let change =
+            Change { yes: true, timeout: PATIENCE, ssh: ssh.clone(), access: access.clone() };
+        return changing(&change, |session| live::set_up_nodes(session, &setup));
+    }
     match output_dir {
         Some(folder) => write(&mut setup, folder)?,
         None => output::page(&setup.listing())?,

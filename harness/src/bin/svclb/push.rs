@@ -19,13 +19,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Prints the artifact's immutable reference.
 pub fn run(options: &Push, file: Option<&Path>) -> Result<Verdict> {
-    let module = match file {
-        Some(path) => read_bytes(path)?,
-        None => Vec::from(built::module().context(
-            "this svclb was built without a module: pass --module annotated-policy.wasm, which \
-             make builds",
-        )?),
-    };
+    let module = module(file)?;
     let annotations = annotations(&module)?;
     let image = format!("{}/svclb-policy:v{VERSION}", options.registry.trim_end_matches('/'));
     let digest = registry::publish(&image, module, annotations, options.plain_http)
@@ -34,10 +28,22 @@ pub fn run(options: &Push, file: Option<&Path>) -> Result<Verdict> {
     Ok(Verdict::Fine)
 }
 
+/// The module to publish, which must be of this release.
+pub fn module(file: Option<&Path>) -> Result<Vec<u8>> {
+    let module = match file {
+        Some(path) => read_bytes(path)?,
+        None => Vec::from(built::module().context(
+            "this svclb was built without a module: pass --module annotated-policy.wasm, which \
+             make builds",
+        )?),
+    };
+    annotations(&module).map(|_| module)
+}
+
 /// What a registry shows of the artifact, from the module's own metadata.
 fn annotations(module: &[u8]) -> Result<BTreeMap<String, String>> {
     let metadata = metadata(module)?
-        .context("policy-server refuses a module without metadata: push annotated-policy.wasm")?;
+        .context("policy-server refuses a module without metadata: use annotated-policy.wasm")?;
     let own = |name: &str| metadata["annotations"][format!("io.kubewarden.policy.{name}")].as_str();
     let version = own("version").unwrap_or("unknown");
     ensure!(

@@ -93,7 +93,7 @@ impl Registration {
     fn any_takes(&self, request: &Value, counts: fn(&Webhook) -> bool) -> Result<bool> {
         let is_candidate =
             |it: &&Webhook| counts(it) && it.spec.rules.iter().any(|rule| covers(rule, request));
-        let context = self.context(request)?;
+        let context = context(&self.environment, request)?;
         for webhook in self.webhooks.iter().filter(is_candidate) {
             let holds = |all: bool, condition: &Program| -> Result<bool> {
                 Ok(all
@@ -106,17 +106,6 @@ impl Registration {
         }
         Ok(false)
     }
-
-    fn context(&self, request: &Value) -> Result<Context<'static, 'static>> {
-        let fields = request.as_object().into_iter().flatten();
-        let header = fields.filter(|(key, _)| !["object", "oldObject"].contains(&key.as_str()));
-        let header: Map<_, _> = header.map(|(key, value)| (key.clone(), value.clone())).collect();
-        let mut context = Context::with_env(Arc::clone(&self.environment));
-        context.add_variable("request", header)?;
-        context.add_variable("object", &request["object"])?;
-        context.add_variable("oldObject", &request["oldObject"])?;
-        Ok(context)
-    }
 }
 
 impl Webhook {
@@ -125,7 +114,19 @@ impl Webhook {
     }
 }
 
-fn covers(rule: &RuleWithOperations, request: &Value) -> bool {
+/// What an expression sees of a request.
+pub fn context(environment: &Arc<Env>, request: &Value) -> Result<Context<'static, 'static>> {
+    let fields = request.as_object().into_iter().flatten();
+    let header = fields.filter(|(key, _)| !["object", "oldObject"].contains(&key.as_str()));
+    let header: Map<_, _> = header.map(|(key, value)| (key.clone(), value.clone())).collect();
+    let mut context = Context::with_env(Arc::clone(environment));
+    context.add_variable("request", header)?;
+    context.add_variable("object", &request["object"])?;
+    context.add_variable("oldObject", &request["oldObject"])?;
+    Ok(context)
+}
+
+pub fn covers(rule: &RuleWithOperations, request: &Value) -> bool {
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     let has = |list: &Option<Vec<String>>, wanted: String| {
         list.iter().flatten().any(|item| *item == wanted)

@@ -10,16 +10,18 @@ use serde_json::Value;
 
 use super::connections::{self, Targets};
 use super::rollout::{Rollout, Way, await_rollout};
+use super::unfinished::Found;
 use crate::live::session::{During, Error, Failure, Result, Session};
 use crate::live::site::Resource;
 use crate::live::state::services::{self, Services};
-use crate::live::state::{Balancer, Policies, kubewarden, linked, probe};
+use crate::live::state::{Balancer, Fixtures, Policies, kubewarden, linked, probe};
 use crate::objects::{Key, Service};
 use crate::plan::Plan;
 use crate::text::Tone;
 
 pub struct Baseline<'a> {
     policies: &'a Policies,
+    fixtures: &'a Fixtures,
     /// Those that the run installs or removes.
     settings: &'a Value,
     services: Services,
@@ -33,7 +35,7 @@ pub struct Baseline<'a> {
 impl<'a> Baseline<'a> {
     pub fn take(
         session: &mut Session<'_>,
-        policies: &'a Policies,
+        Found { policies, fixtures, .. }: &'a Found,
         plan: &'a Plan,
         settings: &'a Value,
     ) -> Result<Self> {
@@ -41,7 +43,7 @@ impl<'a> Baseline<'a> {
         let rollouts =
             Rollout::all(session)?.into_iter().map(|it| (it.balancer.key(), it)).collect();
         let answered = connections::answering(session, &all_targets(plan, services.values()));
-        Ok(Self { policies, settings, services, rollouts, plan, answered })
+        Ok(Self { policies, fixtures, settings, services, rollouts, plan, answered })
     }
 
     /// Succeeds only if the cluster is as it was found, but for what others have changed since.
@@ -51,10 +53,14 @@ impl<'a> Baseline<'a> {
         if is_removed {
             self.restore_services(session)?;
         }
+        self.fixtures.restore(session)?;
         // First, so that it sees the statuses that the rollouts bring.
         let policies = self.restore_policies(session);
         match &policies {
-            Ok(()) => self.restore_services(session)?,
+            Ok(()) => {
+                self.fixtures.remove_others(session)?;
+                self.restore_services(session)?;
+            }
             // It would keep policy-server from starting, for all its policies.
             Err(Error::Failed(_)) if is_removed => kubewarden::remove_policies(session)?,
             Err(_) => return policies,
@@ -116,8 +122,10 @@ impl<'a> Baseline<'a> {
         kubewarden::await_in_force(session)?;
         // A later release may have had settings that this one does not know.
         match linked(settings) {
-            Ok(earlier) => probe::await_answer(session, &earlier).map(drop),
-            Err(_) => Ok(()),
+            Ok(earlier) if !self.policies.only_monitor() => {
+                probe::await_answer(session, &earlier).map(drop)
+            }
+            _ => Ok(()),
         }
     }
 

@@ -36,23 +36,22 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    /// Each step of `make` can be taken twice, so a second run finishes the first.
+    /// Each step can be taken twice, so a second run finishes the first. `tidy` removes what only a
+    /// back-out would have needed, and so is not backed out itself.
     pub fn run(
         &self,
         session: &mut Session<'_>,
         make: impl FnOnce(&mut Session<'_>) -> Result<()>,
+        tidy: impl FnOnce(&mut Session<'_>) -> Result<()>,
     ) -> Result<Outcome> {
-        session.acquire_lease()?;
-        let outcome = self.make_or_back_out(session, make);
-        // A Lease that cannot be released expires.
-        session.release_lease(unfinished::ANNOTATION).ok();
-        outcome
+        under_the_lease(session, |session| self.make_or_back_out(session, make, tidy))
     }
 
     fn make_or_back_out(
         &self,
         session: &mut Session<'_>,
         make: impl FnOnce(&mut Session<'_>) -> Result<()>,
+        tidy: impl FnOnce(&mut Session<'_>) -> Result<()>,
     ) -> Result<Outcome> {
         // The operator may have taken their time.
         if !Found::read(session)?.is_same_as(self.found) {
@@ -65,7 +64,7 @@ impl<'a> Transaction<'a> {
         let cut_short = format!("{} is not finished: run it again", self.doing);
         let failure = match made {
             Ok(()) => {
-                Unfinished::clear(session).during(cut_short)?;
+                tidy(session).and_then(|()| Unfinished::clear(session)).during(cut_short)?;
                 session.say(Tone::Good, self.done);
                 return Ok(Outcome::Done);
             }
@@ -85,8 +84,19 @@ impl<'a> Transaction<'a> {
         prepull::clean_up(session)?;
         self.images.pull(session, self.namespace)?;
         Unfinished::put(session, Some(&self.found.note(self.settings)))?;
-        Baseline::take(session, &self.found.policies, self.plan, self.settings)
+        Baseline::take(session, self.found, self.plan, self.settings)
     }
+}
+
+pub fn under_the_lease(
+    session: &mut Session<'_>,
+    change: impl FnOnce(&mut Session<'_>) -> Result<Outcome>,
+) -> Result<Outcome> {
+    session.acquire_lease()?;
+    let outcome = change(session);
+    // A Lease that cannot be released expires.
+    session.release_lease(unfinished::ANNOTATION).ok();
+    outcome
 }
 
 /// To a caller, a refusal is an outcome and no error.

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::live::session::{Result, Session, lease};
 use crate::live::site::{ClusterAdmissionPolicy, Resource};
-use crate::live::state::Policies;
+use crate::live::state::{Fixtures, Policies};
 
 pub const ANNOTATION: &str = "svclb-policy/unfinished";
 
@@ -72,13 +72,14 @@ fn annotating(note: Option<String>) -> Value {
 /// What a run finds of the policy.
 pub struct Found {
     pub policies: Policies,
+    pub fixtures: Fixtures,
     pub unfinished: Option<Unfinished>,
 }
 
 impl Found {
     pub fn read(session: &mut Session<'_>) -> Result<Self> {
-        let policies = Policies::read(session)?;
-        Ok(Self { unfinished: Unfinished::read(session, &policies)?, policies })
+        let (policies, fixtures) = (Policies::read(session)?, Fixtures::read(session)?);
+        Ok(Self { unfinished: Unfinished::read(session, &policies)?, policies, fixtures })
     }
 
     /// The same for a run that is to change the cluster, whose operator must hear of a note.
@@ -102,5 +103,6 @@ impl Found {
     pub fn is_same_as(&self, other: &Self) -> bool {
         self.unfinished == other.unfinished
             && self.policies.manifests() == other.policies.manifests()
+            && self.fixtures.manifests() == other.fixtures.manifests()
     }
 }

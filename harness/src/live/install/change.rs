@@ -1,9 +1,11 @@
 //! The steps of an install that change the cluster.
 
+use super::chart;
 use super::prepare::Prepared;
+use crate::deploy::Part;
 use crate::live::change::step;
 use crate::live::session::{During, Failure, Result, Session};
-use crate::live::site::Resource;
+use crate::live::site::{Kind, Resource};
 use crate::live::state::probe::{self, Answer, Heard};
 use crate::live::state::{Balancer, kubewarden, services};
 use crate::objects::Key;
@@ -11,6 +13,11 @@ use crate::text::Tone;
 
 impl Prepared {
     pub fn install(&self, session: &mut Session<'_>) -> Result<()> {
+        if let Some(chart) = &self.furnishing.chart {
+            session.say(Tone::Heading, "Installing Kubewarden");
+            let installed = chart.ensure(session).and_then(|()| chart::await_running(session));
+            installed.during("installing Kubewarden")?;
+        }
         session.say(Tone::Heading, "Applying the policy");
         self.apply_policies(session).during("applying the policy")?;
 
@@ -28,7 +35,14 @@ impl Prepared {
             converted.during(format_args!("converting {service}"))?;
         }
         // The rollouts took a while, and policy-server must still be well.
-        kubewarden::await_in_force(session)
+        kubewarden::await_in_force(session)?;
+        // Last, since a node that had an earlier release does not go back to it.
+        self.machines.as_ref().map_or(Ok(()), |machines| machines.set_up(session))
+    }
+
+    pub fn tidy(&self, session: &mut Session<'_>) -> Result<()> {
+        self.furnishing.after.part(Part::Module).ensure(session)?;
+        self.furnishing.after.remove_others(session)
     }
 
     /// Each DaemonSet with its Service, and then the Services that have none.
@@ -45,7 +59,11 @@ impl Prepared {
     }
 
     fn apply_policies(&self, session: &mut Session<'_>) -> Result<()> {
+        let during = &self.furnishing.during;
+        during.only(|it| it.kind != Kind::PolicyServer).ensure(session)?;
         self.policies.apply(session)?;
+        // A new server that finds both policies starts one pod, and not three in turn.
+        during.only(|it| it.kind == Kind::PolicyServer).ensure(session)?;
         kubewarden::await_in_force(session)?;
 
         let wanted = Answer::of(&self.policy).map_or("0.1".into(), |answer| answer.version);

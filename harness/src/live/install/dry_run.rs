@@ -1,7 +1,11 @@
 //! `--dry-run`: the manifests, and as comments what else installing would do.
 
+use serde_json::Value;
+
 use super::prepare::Prepared;
+use crate::deploy::Part;
 use crate::live::session::{Result, Session};
+use crate::live::site::Kind;
 use crate::objects::Key;
 use crate::text::some_of;
 
@@ -24,10 +28,24 @@ pub fn text(session: &mut Session<'_>, prepared: &Prepared) -> Result<String> {
             comment(&format!("     kubectl -n {namespace} rollout status daemonset {name}"));
         }
     }
+    if prepared.machines.is_some() {
+        comment("   Then run svclb network --ssh, which also makes the nodes' key.");
+    }
     comment("4. Run svclb verify.");
-    for manifest in prepared.policies.manifests() {
+    for manifest in manifests(prepared) {
         text += "---\n";
         text += &serde_saphyr::to_string(&manifest).map_err(anyhow::Error::new)?;
     }
     Ok(text)
+}
+
+/// The latch comes first, and what needs Kubewarden's CRDs last. A Secret does not belong in Git.
+fn manifests(prepared: &Prepared) -> Vec<Value> {
+    let all = &prepared.furnishing.after;
+    let is_apart = |kind| matches!(kind, Kind::Secret | Kind::PolicyServer);
+    let others = all.only(|it| it.part != Part::Latch && !is_apart(it.kind));
+    let server = all.only(|it| it.kind == Kind::PolicyServer);
+    let latch = all.part(Part::Latch);
+    [latch.manifests(), others.manifests(), prepared.policies.manifests(), server.manifests()]
+        .concat()
 }

@@ -2,14 +2,21 @@
 
 use k8s_openapi::api::core::v1::ServiceAccount;
 use serde_json::{Value, json};
+use svclb_policy::pools::{Announce, Pools};
 
+use super::furnishing::Furnishing;
+use super::hosting::Hosting;
 use super::images;
 use crate::deploy::POLICY;
 use crate::host::Policy;
+use crate::live::change::Found;
+use crate::live::change::machines::{Flags, Machines};
 use crate::live::change::prepull::Images;
+use crate::live::network;
 use crate::live::session::{Error, Refusal, Result, Session};
-use crate::live::site::{Resource, default_server};
-use crate::live::state::{Inventory, Policies, kubewarden, nodes};
+use crate::live::site::Resource;
+use crate::live::state::{Inventory, Policies, nodes, services};
+use crate::network::Options;
 use crate::plan::{Plan, Report, pool_overlap};
 use crate::snapshot::Snapshot;
 use crate::text::{Tone, some_of};
@@ -42,11 +49,32 @@ pub struct InstallOptions {
     pub before_servicelb: bool,
 }
 
+/// How much of the set-up an install takes on.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Scope {
+    /// The flags.
+    pub options: InstallOptions,
+    /// The annotated module, for the cluster to serve to itself in the place of a registry.
+    pub in_cluster: Option<Vec<u8>>,
+    /// Whether to put `svclb-node` on the nodes that are within reach, if a pool needs it.
+    pub nodes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Install,
+    /// A dry run, which logs in to no node.
+    Print,
+}
+
 pub struct Prepared {
     pub policy: Policy,
     pub plan: Plan,
     pub images: Images,
     pub policies: Policies,
+    pub furnishing: Furnishing,
+    pub machines: Option<Machines>,
     pub has_servicelb: bool,
 }
 
@@ -54,11 +82,12 @@ impl Install<'_> {
     pub(super) fn prepare(
         &self,
         session: &mut Session<'_>,
-        installed: &Policies,
+        scope: &Scope,
+        found: &Found,
+        purpose: Purpose,
     ) -> Result<Prepared> {
-        let server = self.server(installed)?;
-        kubewarden::ensure_ready(session, &server, installed)?;
-        installed.ensure_protecting()?;
+        let installed = &found.policies;
+        let hosting = Hosting::choose(session, self, scope, found)?;
         let kept = if self.has_settings { None } else { installed.configure(self.policy)? };
         let policy = kept.unwrap_or_else(|| self.policy.clone());
         name_dropped_settings(session, installed, &policy);
@@ -73,41 +102,88 @@ impl Install<'_> {
         if let Some(overlap) = pool_overlap(whole.store(), &policy) {
             return Err(Refusal::PoolOverlaps(overlap).into());
         }
-        let snapshot = inventory.without(unusable.keys()).snapshot(policy.namespace());
+        let machines = match scope.nodes && needs_nodes(&policy) {
+            true => Some(machines(session, &inventory, &policy, installed, purpose)?),
+            false => None,
+        };
+        let equipped = machines.as_ref().map(Machines::names).unwrap_or_default();
+        let inventory = inventory.with_files_on(&equipped).without(unusable.keys());
+        let snapshot = inventory.snapshot(policy.namespace());
         let has_servicelb = has_servicelb(session, &snapshot, policy.namespace())?;
         let policy = with_the_nodes_pause(session, &policy, &snapshot, installed)?;
         let report = Report::new(&snapshot, &policy, self.network, &mut |_, _| {})?;
-
-        let registry = self.registry.trim_start_matches("registry://").trim_end_matches('/');
-        let module = format!("registry://{registry}/{POLICY}:v{}", env!("CARGO_PKG_VERSION"));
-        let policies = installed.deployed(&module, policy.settings(), &server)?;
-        let report = report.with_another_policy(policies.manifests() != installed.manifests());
-        session.operator.show(&report.page(4));
-        session.say(Tone::Plain, "");
 
         let images = match self.prepull {
             true => Images::of(&report.plan).with_spares(&images::of_settings(&snapshot, &policy)?),
             false => Images::default(),
         };
-        Ok(Prepared { policy, plan: report.plan, images, policies, has_servicelb })
+        let policies = installed.deployed(&hosting.module, policy.settings(), &hosting.server)?;
+        let furnishing =
+            Furnishing::new(session, hosting, &policy, machines.as_ref(), &found.fixtures)?;
+        let restarts = policies.manifests() != installed.manifests()
+            || furnishing.restarts_the_server(&found.fixtures);
+        let mut others = furnishing.describe(&found.fixtures);
+        others.extend(machines.as_ref().and_then(Machines::describe));
+        others.extend(installed.only_monitor().then(|| "Ends the policy's monitor mode.".into()));
+        let plan = show(session, report.with_another_policy(restarts), &others);
+        Ok(Prepared { policy, plan, images, policies, furnishing, machines, has_servicelb })
     }
+}
 
-    fn server(&self, installed: &Policies) -> Result<String, Refusal> {
-        let installed = installed.main().map(|policy| policy.spec.policy_server.clone());
-        match (installed, self.policy_server.map(String::from)) {
-            (Some(installed), Some(wanted)) if installed != wanted => {
-                Err(Refusal::OtherPolicyServer { installed, wanted })
-            }
-            (installed, wanted) => Ok(installed.or(wanted).unwrap_or_else(default_server)),
-        }
+/// Shows the one plan: what happens to the Services, and then what else is done.
+fn show(session: &mut Session<'_>, report: Report, others: &[String]) -> Plan {
+    let report = report.with_other_changes(!others.is_empty());
+    let mut page = report.page(4);
+    if !others.is_empty() {
+        page.section("Beside the policy");
     }
+    others.iter().for_each(|line| page.line(Tone::Plain, format_args!("  {line}")));
+    page.line(Tone::Plain, "");
+    session.operator.show(&page);
+    report.plan
+}
+
+fn pools(settings: &Value) -> Pools {
+    Pools::from_settings(&settings.to_string()).unwrap_or_default()
+}
+
+fn needs_nodes(policy: &Policy) -> bool {
+    pools(policy.settings()).iter().any(|pool| pool.announce != Announce::None)
+}
+
+fn machines(
+    session: &mut Session<'_>,
+    inventory: &Inventory,
+    policy: &Policy,
+    installed: &Policies,
+    purpose: Purpose,
+) -> Result<Machines> {
+    let setup = network::setup(session, inventory.clone(), policy, &Options::default())?;
+    let mut machines = Machines::new(setup, Flags::Installed);
+    if purpose == Purpose::Install {
+        machines.check(session)?;
+        // Whoever answers for a Service today is no rival, but the load balancer to be replaced.
+        let (taken, services) = (installed.settings().map(pools), services::read(session, "")?);
+        let listed = || services.values().flat_map(|service| service.listed());
+        machines.vet(session, |address| {
+            taken.as_ref().is_none_or(|pools| pools.of(address).is_none())
+                && !listed().any(|it| it.parse() == Ok(address))
+        })?;
+    }
+    Ok(machines)
 }
 
 /// The registry that the installed policy was pulled from, if there is one.
 pub fn installed_registry(session: &mut Session<'_>) -> anyhow::Result<Option<String>> {
     let policies = Policies::read(session).map_err(Error::report)?;
-    let module = policies.main().map(|policy| policy.spec.module.trim_start_matches("registry://"));
+    let policy = policies.main().filter(|_| policies.in_cluster_digest().is_none());
+    let module = policy.map(|policy| policy.spec.module.trim_start_matches("registry://"));
     Ok(module.and_then(|it| it.rsplit_once(&format!("/{POLICY}"))).map(|(it, _)| it.to_owned()))
+}
+
+/// Whether the cluster serves the installed policy's module to itself.
+pub fn is_in_cluster(session: &mut Session<'_>) -> anyhow::Result<bool> {
+    Ok(Policies::read(session).map_err(Error::report)?.in_cluster_digest().is_some())
 }
 
 /// People expect a file of settings to add to the installed ones.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::refusal::Refusal;
-use crate::live::site::ApiError;
+use crate::live::site::{ApiError, NodeError};
 use crate::objects::Key;
 use crate::text::some_of;
 
@@ -27,6 +27,9 @@ pub enum Error {
     Interrupted,
     #[error("another run has taken over")]
     LeaseLost,
+    /// A step that undoes its own work could not.
+    #[error("backing out is not finished: run svclb verify, then install or uninstall")]
+    NotBackedOut(#[source] Box<Self>),
     /// The policy refuses its settings, or an object or the cluster makes no sense.
     #[error(transparent)]
     Model(#[from] anyhow::Error),
@@ -34,14 +37,12 @@ pub enum Error {
     During { step: String, source: Box<Self> },
 }
 
-const REGISTRY_ADVICE: &str = "policy-server pulls the module itself. Check --registry, and \
-    the values of Kubewarden's Helm chart: policyServer.imagePullSecret for a login, \
-    policyServer.sourceAuthorities for a private CA, policyServer.insecureSources for plain HTTP";
-
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    #[error("policy-server does not start with {module}: {account}\n{REGISTRY_ADVICE}")]
-    PolicyServer { module: String, account: String },
+    #[error("policy-server does not start with {module}: {account}\n{advice}")]
+    PolicyServer { module: String, account: String, advice: &'static str },
+    #[error(transparent)]
+    Node(NodeError),
     #[error("the registry holds release {found} under the tag for {wanted}: publish it again")]
     OtherRelease { found: String, wanted: String },
     #[error(
@@ -94,7 +95,7 @@ impl Error {
 
     /// Whether there is no way, no wish or no right to put anything back.
     pub fn ends_the_run(&self) -> bool {
-        matches!(self.cause(), Self::Interrupted | Self::LeaseLost)
+        matches!(self.cause(), Self::Interrupted | Self::LeaseLost | Self::NotBackedOut(_))
             || matches!(self.api(), Some(ApiError::Unreachable(_)))
     }
 

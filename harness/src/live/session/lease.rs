@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::error::{Error, Result};
 use super::refusal::Refusal;
 use super::{Session, read, unless_gone};
-use crate::live::site::{ApiError, Resource, Write};
+use crate::live::site::{ApiError, Kind, Resource, Write};
 use crate::objects::{Key, Typed};
 
 const NAMESPACE: &str = "kube-system";
@@ -38,10 +38,14 @@ fn holder_of(lease: &Lease) -> Option<&str> {
 }
 
 impl Session<'_> {
+    pub(crate) fn send(&mut self, kind: Kind, key: &Key, write: Write<'_>) -> Result<Value> {
+        self.renew_lease()?;
+        self.write(kind, key, write)
+    }
+
     pub(crate) fn create<T: Resource>(&mut self, object: &Value) -> Result<Typed<T>> {
         let key = read::<T>(object.clone())?.key();
-        self.renew_lease()?;
-        read(self.write::<T>(&key, Write::Create(object))?)
+        read(self.send(T::KIND, &key, Write::Create(object))?)
     }
 
     /// `None` if the object is gone.
@@ -50,13 +54,11 @@ impl Session<'_> {
         key: &Key,
         patch: &Value,
     ) -> Result<Option<Typed<T>>> {
-        self.renew_lease()?;
-        unless_gone(self.write::<T>(key, Write::Patch(patch)))?.map(read).transpose()
+        unless_gone(self.send(T::KIND, key, Write::Patch(patch)))?.map(read).transpose()
     }
 
     pub(crate) fn delete<T: Resource>(&mut self, key: &Key) -> Result<()> {
-        self.renew_lease()?;
-        unless_gone(self.write::<T>(key, Write::Delete)).map(drop)
+        unless_gone(self.send(T::KIND, key, Write::Delete)).map(drop)
     }
 
     pub(crate) fn lease(&mut self) -> Result<Option<Typed<Lease>>> {
@@ -123,7 +125,7 @@ impl Session<'_> {
             }
             None => Write::Create(&lease),
         };
-        match self.write::<Lease>(&key(), write) {
+        match self.write(Kind::Lease, &key(), write) {
             Ok(_) => Ok(true),
             // The conflict may be with our own first try, whose answer was lost.
             Err(error) => match error.api() {
@@ -145,6 +147,6 @@ impl Session<'_> {
         });
         let write =
             if lease.annotation(kept).is_some() { Write::Patch(&vacate) } else { Write::Delete };
-        self.write::<Lease>(&key(), write).map(drop)
+        self.write(Kind::Lease, &key(), write).map(drop)
     }
 }

@@ -1,5 +1,6 @@
 //! Why a command changes nothing.
 
+use crate::live::site::NodeError;
 use crate::text::some_of;
 
 #[derive(Debug, thiserror::Error)]
@@ -8,7 +9,10 @@ pub enum Refusal {
     Declined,
     #[error("{0}")]
     CannotAsk(String),
-    #[error("the cluster has no Kubewarden: install its Helm chart, admission-controller, first")]
+    #[error(
+        "the cluster has no Kubewarden, and no Helm controller to install it with: install its \
+         chart, admission-controller, first"
+    )]
     NoKubewarden,
     #[error(
         "Kubewarden's controller is not running, and only it adds and removes a policy's webhook: \
@@ -26,22 +30,24 @@ pub enum Refusal {
          run svclb uninstall first"
     )]
     OtherPolicyServer { installed: String, wanted: String },
+    #[error("--in-cluster has a PolicyServer of its own: to run on {0}, pass --registry")]
+    NeedsRegistry(String),
     #[error(
-        "the policy is in monitor mode, in which it changes nothing: run kubectl patch \
-         clusteradmissionpolicy {} --type merge -p '{{\"spec\": {{\"mode\": \"protect\"}}}}', and \
-         then svclb install",
-        .0.join(" ")
+        "neither a PolicyServer nor Kubewarden's controller says which image policy-server has: \
+         set policyServer.enabled in Kubewarden's Helm chart"
     )]
-    MonitorMode(Vec<String>),
+    NoImage,
+    #[error("{0}: {1}")]
+    Node(String, NodeError),
     #[error("policy-server fails even without this policy: {0}")]
     PolicyServerFails(String),
     #[error("{0}")]
     LeftoverPod(String),
     #[error(
-        "{owner} manages the policy, and would undo any change: commit what svclb install \
-         --dry-run prints. To uninstall, remove the policy there and then run svclb uninstall"
+        "{owner} manages {object}, and would undo any change: commit what svclb install \
+         --dry-run prints. To uninstall, remove it there and then run svclb uninstall"
     )]
-    Managed { owner: &'static str },
+    Managed { owner: &'static str, object: String },
     #[error(
         "ServiceLB does not run here: k3s must not have --disable servicelb, and RKE2 needs \
          --enable-servicelb. To move from another load balancer, pass --before-servicelb"

@@ -31,6 +31,7 @@ pub struct Kubewarden {
     /// Whether there is a webhook, and the version of the pod that answers it.
     admission: (bool, Option<u32>),
     pub prefixes: &'static [&'static str],
+    pub is_installed: bool,
 }
 
 #[derive(Clone)]
@@ -60,6 +61,15 @@ pub fn server_of(policy: &Value) -> &str {
     policy["spec"]["policyServer"].as_str().unwrap_or("default")
 }
 
+pub fn monitors(policy: &Value) -> bool {
+    policy["spec"]["mode"] == "monitor"
+}
+
+fn controller_metadata() -> Value {
+    let labels = json!({"app.kubernetes.io/part-of": "kubewarden", "app.kubernetes.io/component": "controller"});
+    json!({"namespace": NAMESPACE, "name": "controller", "labels": labels})
+}
+
 impl Simulated {
     /// Adds a PolicyServer beside `default`.
     pub fn add_policy_server(&mut self, name: &str) {
@@ -82,13 +92,18 @@ impl Simulated {
     pub fn uninstall_kubewarden(&mut self) {
         self.kubewarden.servers.clear();
         self.kubewarden.webhooks.clear();
-        self.controller_is_down = true;
+        (self.kubewarden.is_installed, self.controller_is_down) = (false, true);
         self.policies.values_mut().for_each(|it| it["metadata"]["finalizers"] = Value::Null);
     }
 
     /// One second of it.
     pub(super) fn run_kubewarden(&mut self) {
+        let served = self.served_digests();
         let pull = |module: &str| {
+            if module.split_once("@sha256:").is_some_and(|it| !served.iter().any(|own| own == it.1))
+            {
+                return None;
+            }
             let other = self.other_modules.iter().find(|(part, _)| module.contains(*part));
             let is_there = self.unpullable_module.as_ref().is_none_or(|it| !module.contains(it));
             is_there.then(|| other.map_or(&self.module, |(_, policy)| policy).clone())
@@ -100,7 +115,9 @@ impl Simulated {
         let Kubewarden { servers, webhooks, admission, .. } = &mut self.kubewarden;
         let server = self.policies.get(POLICY).and_then(|it| servers.get(server_of(it)));
         let answering = server.and_then(|server| server.pods.iter().find_map(Pod::policy));
-        let now = (webhooks.contains(POLICY), answering.map(|(version, _)| version));
+        let protects =
+            webhooks.contains(POLICY) && !self.policies.get(POLICY).is_some_and(monitors);
+        let now = (protects, answering.map(|(version, _)| version));
         if now != std::mem::replace(admission, now) {
             match (now.0, answering) {
                 (false, _) => self.cluster.set_policy(None),
@@ -143,7 +160,26 @@ impl Kubewarden {
             webhooks: BTreeSet::new(),
             admission: (false, None),
             prefixes: &["kw.cap."],
+            is_installed: true,
         }
+    }
+
+    /// A new one has no pod until it has a policy.
+    pub fn ensure_server(&mut self, name: &str) {
+        self.servers.entry(name.into()).or_insert(Server { pods: Vec::new(), ..Server::new() });
+    }
+
+    pub fn remove_server(&mut self, name: &str) {
+        self.servers.remove(name);
+    }
+
+    pub fn deployments(&self) -> Vec<Value> {
+        let image = "ghcr.io/kubewarden/adm-controller/controller:v1.37.2";
+        let pod = json!({"containers": [{"name": "controller", "image": image}]});
+        let spec = json!({"selector": {}, "template": {"spec": pod}});
+        Vec::from_iter(
+            self.is_installed.then(|| json!({"metadata": controller_metadata(), "spec": spec})),
+        )
     }
 
     pub fn policy_servers(&self) -> Vec<Value> {
@@ -174,12 +210,12 @@ impl Kubewarden {
     }
 
     pub fn pods(&self, has_controller: bool) -> Vec<Value> {
-        let labels = json!({"app.kubernetes.io/part-of": "kubewarden", "app.kubernetes.io/component": "controller"});
         let controller = json!({
-            "metadata": {"namespace": NAMESPACE, "name": "controller", "labels": labels},
+            "metadata": controller_metadata(),
             "status": {"conditions": [render::condition("Ready", has_controller)]},
         });
-        self.server_pods().map(|(server, pod)| pod.render(server)).chain([controller]).collect()
+        let servers = self.server_pods().map(|(server, pod)| pod.render(server));
+        servers.chain(self.is_installed.then_some(controller)).collect()
     }
 
     pub fn log(&self, name: &str) -> Option<String> {
@@ -190,7 +226,8 @@ impl Kubewarden {
 
 fn entry(policy: &Value) -> Value {
     let name = json!({"Namespace": "", "Name": policy["metadata"]["name"]});
-    json!({"namespacedName": name, "module": policy["spec"]["module"], "settings": policy["spec"]["settings"]})
+    let spec = &policy["spec"];
+    json!({"namespacedName": name, "module": spec["module"], "settings": spec["settings"], "policyMode": spec["mode"]})
 }
 
 impl Server {

@@ -13,9 +13,10 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::timeout;
 
 use super::kubeconfig::Access;
+use super::shell::{Shells, Ssh};
 use super::tls::Certificate;
-use super::{ApiError, Dialled, Greeting, Kind, Site, Write, dial};
-use crate::objects::Key;
+use super::{ApiError, Dialled, Greeting, Kind, NodeError, Site, Task, Write, dial};
+use crate::objects::{Key, Node};
 
 const PAGE: u32 = 500;
 const LOG_LINES: i64 = 10;
@@ -30,6 +31,7 @@ pub struct Client {
     request_timeout: Duration,
     /// Caught from the first write on, so that what was begun can be cleaned up.
     signals: Vec<Signal>,
+    shells: Shells,
 }
 
 impl Client {
@@ -41,7 +43,20 @@ impl Client {
         let client = runtime.block_on(async { kube::Client::try_from(config) });
         let client = client.with_context(|| format!("cannot make a client for {server}"))?;
         let request_timeout = access.request_timeout;
-        Ok(Self { client, runtime, server, request_timeout, signals: Vec::new() })
+        Ok(Self {
+            client,
+            runtime,
+            server,
+            request_timeout,
+            signals: Vec::new(),
+            shells: Shells::default(),
+        })
+    }
+
+    /// The same, with this way to the nodes.
+    pub fn with_ssh(mut self, ssh: &Ssh) -> Self {
+        self.shells.ssh = ssh.clone();
+        self
     }
 
     /// The API server's URL.
@@ -155,6 +170,10 @@ impl Site for Client {
 
     fn certificate(&mut self, target: SocketAddr) -> Option<Certificate> {
         dial::certificate(target)
+    }
+
+    fn on_node(&mut self, node: &Node, task: Task<'_>) -> Result<String, NodeError> {
+        self.shells.run(node, task)
     }
 
     fn pause(&mut self) -> Result<(), ApiError> {

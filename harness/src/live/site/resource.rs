@@ -1,6 +1,6 @@
 //! The types that the steps read, and what they all have in common.
 
-use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet};
+use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSet, Deployment};
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Secret, Service, ServiceAccount};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
@@ -58,7 +58,7 @@ macro_rules! resources {
 }
 
 resources!(ConfigMap, ControllerRevision, DaemonSet, Lease, Node, Pod, Service, ServiceAccount);
-resources!(ClusterAdmissionPolicy, PolicyServer, Secret);
+resources!(ClusterAdmissionPolicy, Deployment, PolicyServer, Secret);
 
 /// As much of Kubewarden's type as the steps read.
 #[derive(Clone, Deserialize)]
@@ -75,6 +75,13 @@ pub struct PolicySpec {
     pub settings: Value,
     #[serde(default = "default_server")]
     pub policy_server: String,
+    mode: Option<String>,
+}
+
+impl PolicySpec {
+    pub fn only_monitors(&self) -> bool {
+        self.mode.as_deref() == Some("monitor")
+    }
 }
 
 pub fn default_server() -> String {

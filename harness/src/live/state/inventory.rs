@@ -9,6 +9,7 @@ use crate::live::site::Kind;
 use crate::network::Hosts;
 use crate::objects::{Manifest, Object};
 use crate::snapshot::Snapshot;
+use crate::traffic::Guard;
 
 /// Each kind, and what is assumed if it may not be read.
 const KINDS: [(Kind, &str); 8] = [
@@ -59,6 +60,18 @@ impl Inventory {
             self.manifests.retain(
                 |it| !matches!(it, Manifest::Object(Object::Node(node)) if node.name == *name),
             );
+        }
+        self
+    }
+
+    /// As if these nodes had the files of `svclb network` already.
+    pub fn with_files_on(mut self, nodes: &[String]) -> Self {
+        for manifest in &mut self.manifests {
+            if let Manifest::Object(Object::Node(node)) = manifest
+                && nodes.contains(&node.name)
+            {
+                node.labels.entry(Guard::LABEL.into()).or_default();
+            }
         }
         self
     }

@@ -6,15 +6,18 @@
 //! every module before they are Ready. The old pods answer until they have exited, and only then
 //! does the controller write the webhooks.
 
-use k8s_openapi::api::core::v1::{ConfigMap, Pod};
+use k8s_openapi::api::apps::v1::Deployment;
+use k8s_openapi::api::core::v1::{ConfigMap, LocalObjectReference, Pod, Toleration};
 use serde_json::{Map, Value, json};
 
 use super::nodes::{self, Unusable};
 use super::pods;
 use super::policies::Policies;
 use crate::deploy::{POLICY, SERVICES_POLICY};
-use crate::live::session::{Failure, Progress, Refusal, Result, Session, unless_gone};
-use crate::live::site::{ClusterAdmissionPolicy, PolicyServer, PolicySpec, Resource};
+use crate::live::session::{Failure, Progress, Refusal, Result, Session};
+use crate::live::site::{
+    ClusterAdmissionPolicy, PolicyServer, PolicySpec, Resource, default_server,
+};
 use crate::objects::{Key, Typed};
 
 const CONTROLLER: &str =
@@ -22,9 +25,60 @@ const CONTROLLER: &str =
 const SERVER_LABEL: &str = "kubewarden/policy-server";
 const VERSION_LABEL: &str = "kubewarden/config-version";
 
-/// The chart keeps its CRDs when it is uninstalled, so they prove nothing.
+const REGISTRY_ADVICE: &str = "policy-server pulls the module itself. Check --registry, and \
+    the values of Kubewarden's Helm chart: policyServer.imagePullSecret for a login, \
+    policyServer.sourceAuthorities for a private CA, policyServer.insecureSources for plain HTTP";
+const IN_CLUSTER_ADVICE: &str = "policy-server pulls the module from the Service svclb-module \
+    beside it. Check the cluster's DNS, and any NetworkPolicy in that namespace";
+
+/// What our own pods take over from Kubewarden's, so that they can run wherever those do.
+#[derive(Default)]
+pub struct Installation {
+    pub namespace: String,
+    /// policy-server's.
+    pub image: String,
+    pub tolerations: Vec<Toleration>,
+    pub pull_secrets: Vec<LocalObjectReference>,
+}
+
+impl Installation {
+    /// The PolicyServer named `own` is no guide, since it must follow an upgrade of Kubewarden.
+    pub fn read(session: &mut Session<'_>, own: &str) -> Result<Self> {
+        let controllers = session.list::<Deployment>("", CONTROLLER)?;
+        let controller = controllers.first().ok_or(Refusal::NoController)?;
+        let pod = controller.spec.clone().and_then(|it| it.template.spec).unwrap_or_default();
+        let servers = session.list::<PolicyServer>("", "")?;
+        let other = servers.iter().filter(|it| it.name() != own);
+        let other = other.max_by_key(|it| it.name() == default_server());
+        let beside = |image: &String| {
+            let (repository, tag) = image.rsplit_once("controller:")?;
+            let repository = repository.strip_suffix("kubewarden-").unwrap_or(repository);
+            Some(format!("{repository}policy-server:{}", tag.split('@').next()?))
+        };
+        let image = other.and_then(|it| it.json["spec"]["image"].as_str()).map(String::from);
+        let image =
+            image.or_else(|| pod.containers.iter().flat_map(|it| &it.image).find_map(beside));
+        Ok(Self {
+            namespace: controller.key().namespace,
+            image: image.ok_or(Refusal::NoImage)?,
+            tolerations: pod.tolerations.unwrap_or_default(),
+            pull_secrets: pod.image_pull_secrets.unwrap_or_default(),
+        })
+    }
+}
+
+pub fn controller_pods(session: &mut Session<'_>) -> Result<Vec<Typed<Pod>>> {
+    session.list("", CONTROLLER)
+}
+
 pub fn has_controller(session: &mut Session<'_>) -> Result<bool> {
-    Ok(session.list::<Pod>("", CONTROLLER)?.iter().any(|pod| pods::is_ready(pod)))
+    Ok(controller_pods(session)?.iter().any(|pod| pods::is_ready(pod)))
+}
+
+/// The chart keeps its CRDs when it is uninstalled, so they prove nothing.
+pub fn is_missing(session: &mut Session<'_>) -> Result<bool> {
+    Ok(controller_pods(session)?.is_empty()
+        && session.list::<Deployment>("", CONTROLLER)?.is_empty())
 }
 
 /// Uninstalling the chart leaves the policies stored, with no webhook, finalizer or controller.
@@ -32,21 +86,26 @@ pub fn is_uninstalled(session: &mut Session<'_>, policies: &Policies) -> Result<
     Ok(!policies.have_finalizers() && !has_controller(session)?)
 }
 
-/// Refuses unless a policy that is written for this PolicyServer can come into force.
-pub fn ensure_ready(session: &mut Session<'_>, name: &str, installed: &Policies) -> Result<()> {
-    let servers =
-        unless_gone(session.list::<PolicyServer>("", ""))?.ok_or(Refusal::NoKubewarden)?;
+/// Refuses unless a policy that is written for this PolicyServer can come into force. One that
+/// `is_ours` is made or mended by this run.
+pub fn ensure_ready(
+    session: &mut Session<'_>,
+    name: &str,
+    is_ours: bool,
+    installed: &Policies,
+) -> Result<()> {
     if !has_controller(session)? {
         return Err(Refusal::NoController.into());
     }
+    let servers = session.list::<PolicyServer>("", "")?;
     let found: Vec<String> =
         servers.iter().filter(|it| !it.is_leaving()).map(|it| it.name().to_owned()).collect();
-    if !found.iter().any(|server| server == name) {
+    if !is_ours && !found.iter().any(|server| server == name) {
         return Err(Refusal::NoPolicyServer { wanted: name.into(), found }.into());
     }
     let server = Server::read(session, name)?;
     // With our policy there, that may be the cause, and this run the cure.
-    if let Some(pod) = server.failing().filter(|_| installed.is_empty()) {
+    if let Some(pod) = server.failing().filter(|_| installed.is_empty() && !is_ours) {
         return Err(Refusal::PolicyServerFails(pods::describe(session, pod)).into());
     }
     server.leftover.map_or(Ok(()), |pod| Err(Refusal::LeftoverPod(pod).into()))
@@ -88,7 +147,9 @@ impl Standing {
             Self::Loading(format!("PolicyServer {name} has not been given the policy yet"))
         } else if let Some(pod) = server.failing() {
             let account = pods::describe(session, pod);
-            Self::Failing(Failure::PolicyServer { module: module.clone(), account })
+            let advice =
+                policies.in_cluster_digest().map_or(REGISTRY_ADVICE, |_| IN_CLUSTER_ADVICE);
+            Self::Failing(Failure::PolicyServer { module: module.clone(), account, advice })
         } else if let Some(cause) = pods().find_map(|pod| pods::unschedulable(pod)) {
             Self::Loading(format!("policy-server's new pod finds no node: {cause}"))
         } else if server.current.is_empty() || !pods().all(|pod| pods::is_ready(pod)) {
@@ -196,6 +257,7 @@ impl Server {
         let settings = |it: &Value| it.as_object().cloned().unwrap_or_default();
         self.entries.iter().filter(|entry| is_of(entry, policy.name())).any(|entry| {
             entry["module"] == policy.spec.module
+                && (entry["policyMode"] == "monitor") == policy.spec.only_monitors()
                 && settings(&entry["settings"]) == settings(&policy.spec.settings)
         })
     }

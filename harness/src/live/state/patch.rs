@@ -11,3 +11,16 @@ pub fn replacing(old: &Value, new: &Value) -> Value {
     }
     patch.into()
 }
+
+/// Whether `stored` says all that `wanted` does. The API server adds defaults, also within lists,
+/// and drops what is empty.
+pub fn contains(stored: &Value, wanted: &Value) -> bool {
+    match wanted {
+        Value::Object(wanted) => wanted.iter().all(|(key, value)| contains(&stored[key], value)),
+        Value::Array(wanted) => {
+            let stored = stored.as_array().map_or(&[][..], Vec::as_slice);
+            stored.len() == wanted.len() && stored.iter().zip(wanted).all(|(a, b)| contains(a, b))
+        }
+        wanted => stored == wanted,
+    }
+}

@@ -71,6 +71,11 @@ pub fn trouble(pod: &Pod) -> Option<(&str, String)> {
     })
 }
 
+/// Whether it has gone wrong twice, so that waiting is unlikely to help.
+pub fn has_given_up(pod: &Pod) -> bool {
+    trouble(pod).is_some_and(|(_, how)| how.contains("BackOff") || how.starts_with("Invalid"))
+}
+
 /// Its state, and the last log lines of the container that has gone wrong.
 pub fn describe(session: &mut Session<'_>, pod: &Typed<Pod>) -> String {
     let (key, node) = (pod.key(), node(pod));

@@ -5,23 +5,13 @@ use std::sync::Arc;
 use anyhow::Context;
 use serde_json::{Value, json};
 
+use super::owner;
 use super::patch::replacing;
-use crate::deploy::{self, POLICY, SERVICES_POLICY};
+use crate::deploy::{self, MODULE, MODULE_PORT, POLICY, SERVICES_POLICY};
 use crate::host::{Linked, Policy};
 use crate::live::session::{Progress, Refusal, Result, Session, read, unless_gone};
-use crate::live::site::{ClusterAdmissionPolicy, Resource};
+use crate::live::site::{ClusterAdmissionPolicy, PolicySpec, Resource};
 use crate::objects::{Key, Typed};
-
-/// Labels and annotations by which a tool claims an object. Flux's come before those of the Helm
-/// that it drives.
-const OWNERS: [(&str, &str); 6] = [
-    ("kustomize.toolkit.fluxcd.io/name", "Flux"),
-    ("helm.toolkit.fluxcd.io/name", "Flux"),
-    ("argocd.argoproj.io/tracking-id", "Argo CD"),
-    ("argocd.argoproj.io/instance", "Argo CD"),
-    ("meta.helm.sh/release-name", "Helm"),
-    ("objectset.rio.cattle.io/owner-name", "k3s's manifests folder"),
-];
 
 /// Both, one or none.
 #[derive(Clone, Default)]
@@ -39,7 +29,11 @@ impl Policies {
     /// Those of `deploy/`, with these in the place of their own. What only the installed ones
     /// have stays, such as a timeout.
     pub fn deployed(&self, module: &str, settings: &Value, policy_server: &str) -> Result<Self> {
-        let own = json!({"module": module, "settings": settings, "policyServer": policy_server});
+        let mut own =
+            json!({"module": module, "settings": settings, "policyServer": policy_server});
+        if self.only_monitor() {
+            own["mode"] = "protect".into();
+        }
         let complete = |mut policy: Value| {
             let installed = policy["metadata"]["name"].as_str().and_then(|name| self.named(name));
             let specs = [installed.map_or(&own, |it| &it.json["spec"]), &policy["spec"], &own];
@@ -61,6 +55,12 @@ impl Policies {
     /// The one whose spec counts.
     pub fn main(&self) -> Option<&Typed<ClusterAdmissionPolicy>> {
         self.named(POLICY).or(self.0.first())
+    }
+
+    /// The digest of its module, if the cluster serves that to itself.
+    pub fn in_cluster_digest(&self) -> Option<&str> {
+        let rest = self.main()?.spec.module.strip_prefix("registry://")?.strip_prefix(MODULE)?;
+        Some(rest.split_once(&format!(".svc:{MODULE_PORT}/{POLICY}@sha256:"))?.1)
     }
 
     pub fn settings(&self) -> Option<&Value> {
@@ -98,30 +98,24 @@ impl Policies {
     }
 
     pub fn ensure_unmanaged(&self) -> Result<(), Refusal> {
-        let claims = |key: &str| {
-            self.iter().any(|policy| policy.label(key).or(policy.annotation(key)).is_some())
-        };
-        // Before 3.0, Argo CD marks its objects with a label that anyone may use.
-        let mut writers = self.iter().flat_map(|it| it.metadata.managed_fields.iter().flatten());
-        let argo = writers.any(|entry| entry.manager.as_deref() == Some("argocd-controller"));
-        let owner = OWNERS.into_iter().find(|(key, _)| claims(key)).map(|(_, owner)| owner);
-        owner.or(argo.then_some("Argo CD")).map_or(Ok(()), |owner| Err(Refusal::Managed { owner }))
+        let owner = self.iter().find_map(|policy| owner::of(&policy.metadata));
+        owner.map_or(Ok(()), |owner| Err(Refusal::Managed { owner, object: "the policy".into() }))
     }
 
-    /// Kubewarden lets no policy go back to monitor mode, so a run that left it could not back out.
-    pub fn ensure_protecting(&self) -> Result<(), Refusal> {
-        let watching = self.iter().filter(|policy| policy.json["spec"]["mode"] == "monitor");
-        let names = Vec::from_iter(watching.map(|policy| policy.name().to_owned()));
-        if names.is_empty() { Ok(()) } else { Err(Refusal::MonitorMode(names)) }
+    /// Whether one is in monitor mode, in which it changes nothing.
+    pub fn only_monitor(&self) -> bool {
+        self.iter().any(|policy| policy.spec.only_monitors())
     }
 
     /// Makes these the only policies of ours. Their specs become exactly these.
     pub fn apply(&self, session: &mut Session<'_>) -> Result<()> {
-        // A policy cannot move to another server, so it is made again there.
+        // A policy can neither move to another server nor go back to monitor mode, so it is made anew.
         let stays = |stored: &ClusterAdmissionPolicy| {
-            let wanted = self.named(stored.name());
-            wanted.is_some_and(|wanted| wanted.spec.policy_server == stored.spec.policy_server)
-                && !stored.is_leaving()
+            let can_become = |wanted: &PolicySpec| {
+                wanted.policy_server == stored.spec.policy_server
+                    && (stored.spec.only_monitors() || !wanted.only_monitors())
+            };
+            self.named(stored.name()).is_some_and(|it| can_become(&it.spec)) && !stored.is_leaving()
         };
         let stored = session.wait(|session| {
             let stored = Self::read(session)?;

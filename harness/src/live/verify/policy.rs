@@ -21,8 +21,8 @@ pub fn check(
     if !policies.iter().any(|policy| policy.name() == POLICY) {
         note(Level::Broken, format!("{POLICY} is missing: run svclb install"));
     }
-    if let Err(monitor_mode) = policies.ensure_protecting() {
-        note(Level::Broken, monitor_mode.to_string());
+    if policies.only_monitor() {
+        note(Level::Broken, "it is in monitor mode, and changes nothing: run svclb install".into());
         return Ok(());
     }
     match Standing::of(session, policies) {

@@ -37,6 +37,9 @@ pub fn write(
             (false, true) if is_quiet && remarks.has_another_policy => {
                 (Tone::Good, "No Service changes. The policy does, so policy-server restarts.")
             }
+            (false, true) if is_quiet && remarks.has_other_changes => {
+                (Tone::Good, "No Service changes.")
+            }
             (false, true) if is_quiet => (Tone::Good, "Nothing changes."),
             (false, true) => (Tone::Good, "No Service loses traffic."),
         };
