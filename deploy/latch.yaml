@@ -36,7 +36,8 @@ items:
             [variables.pod.metadata.labels].exists(labels,
             ['svccontroller.k3s.cattle.io/svc', 'svccontroller.rke2.cattle.io/svc'].exists(key,
             key + 'name' in labels && key + 'namespace' in labels
-            && ['*', labels[key + 'namespace']].exists(space, ['*', labels[key + 'name']].exists(name,
+            && ['*', string(labels[key + 'namespace'])].exists(space,
+            ['*', string(labels[key + 'name'])].exists(name,
             space + '/' + name in variables.exclude))))
         - name: dataPlane
           expression: >-
@@ -101,7 +102,7 @@ items:
           expression: "[]"
         - name: isExcluded
           expression: >-
-            ['*', object.metadata.namespace].exists(space, ['*', object.metadata.name].exists(name,
+            ['*', request.namespace].exists(space, ['*', request.name].exists(name,
             space + '/' + name in variables.exclude))
         - name: labels
           expression: "has(object.metadata.labels) ? object.metadata.labels : {}"

@@ -1,7 +1,25 @@
 //! The annotation `svclb-policy/original`: what the policy took out of a DaemonSet.
 //!
-//! This is stored data. Every later release must read every earlier version; the format is
-//! described in `docs/architecture.md`, and `tests/data/records` holds a sample of each.
+//! This is stored data. Every later release must read every earlier version, and
+//! `tests/data/records` holds a sample of each. It is JSON, and the only version so far is 1:
+//!
+//! - `containers[]` are groups of containers that differ only in their port. Each has `ports`, which
+//!   is `DEST_PORT` by container name; `original`, with the `image`, the added `capabilities`,
+//!   `sourceRanges` as k3s spelled them, and a `destination` with a `value` or a `fieldPath`; and
+//!   `replaced`, which is each field that the policy set, with its earlier value or `null`.
+//! - `spec`, `annotations`, `pod` and `labels` are the same as `replaced`, for the DaemonSet's spec
+//!   and annotations, the pod spec and `podLabels`.
+//! - `forwarding` has the IP families that had a forwarding sysctl.
+//! - `service` is what the last lookup found: `clusterIPs`, `healthCheckNodePort`, `canSparePods`,
+//!   `unguardedFamilies`, `tunnelPorts`, and the well-formed `annotations` without their prefix. Of a
+//!   mistyped `tls-ports` it has the part that holds, so that a failed lookup opens nothing. Releases
+//!   0.3 and 0.4 also wrote `loadBalancerIP`, `loadBalancerIPs`, `otherIPs`, `assigned` and `held`.
+//!   The pod template has their result, so they are passed over.
+//!
+//! A field with nothing to hold is left out. klipper-lb's env wins over the record wherever it is
+//! present. If an update drops or damages the record, the stored object's is used. If that is no good
+//! either, the DaemonSet stays as it is until k3s's next apply brings the env back. A record from a
+//! later release counts as damaged.
 
 use std::collections::BTreeMap;
 

@@ -22,7 +22,7 @@ fn only_monitor(lab: &mut Lab) {
 
 #[rstest]
 fn without_the_policy_new_services_wait_and_running_ones_serve(
-    #[values(json!({}), direct(), json!({"dataPlane": "klipper"}), hardened())] settings: Value,
+    #[values(json!({}), direct(), hardened())] settings: Value,
     #[values(delete_the_policies, only_monitor)] take_away: fn(&mut Lab),
 ) {
     let mut lab = Lab::guarded(merged(

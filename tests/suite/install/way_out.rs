@@ -87,9 +87,10 @@ fn somebody_elses_service_with_our_label_is_left_alone() {
 
 #[test]
 fn no_label_of_ours_is_left() {
-    let mut lab = Lab::with(Some(&direct()));
+    let mut lab = Lab::new();
     add(&mut lab.site, "secure", 443, &[("tls-ports", "443")]);
     lab.wait(2);
+    lab.assert_done(|lab| lab.install_despite_losses(&direct()));
     let labels = |lab: &Lab| lab.service("secure").json["metadata"]["labels"].to_string();
     assert_mentions(labels(&lab), &["svclb-policy/problem", "svclb-policy/data-plane"]);
     lab.assert_done(Lab::uninstall);

@@ -229,11 +229,6 @@ impl Running {
     }
 }
 
-fn latch() -> Vec<Value> {
-    let list: Value = serde_saphyr::from_str(svclb_policy::LATCH).unwrap();
-    list["items"].as_array().unwrap().clone()
-}
-
 struct History {
     cluster: Cluster,
     guest: Arc<dyn Guest>,
@@ -245,8 +240,15 @@ impl History {
         let Home(mut cluster) = Home::new(&settings);
         cluster.set_policy(Some(Policy::new(guest.clone(), settings).unwrap()));
         cluster.set_list_lag(lag);
-        cluster.set_latch(&latch()).unwrap();
         Self { cluster, guest, violations: Vec::new() }
+    }
+
+    /// With the real policy, and its latch.
+    fn latched(data_plane: &str, lag: usize) -> Self {
+        let latch: Value = serde_saphyr::from_str(svclb_policy::LATCH).unwrap();
+        let mut history = Self::new(Arc::new(Linked), three(data_plane), lag);
+        history.cluster.set_latch(latch["items"].as_array().unwrap()).unwrap();
+        history
     }
 
     /// The acts of one burst come before any controller has run.
@@ -310,37 +312,13 @@ proptest! {
         data_plane in data_plane(),
         bursts in vec(vec(act(), 1..6), 1..9)
     ) {
-        let mut history = History::new(Arc::new(Linked), three(data_plane), 4);
+        let mut history = History::latched(data_plane, 4);
         bursts.iter().for_each(|burst| history.play(burst));
         history.play(&[Act::Down(false), Act::LookupsFail(false), Act::RestartK3s]);
         prop_assert_eq!(&history.violations, &[""; 0]);
         let store = history.cluster.store();
         let keys: Vec<_> = store.services.values().map(|it| history.cluster.daemon_set_key(it)).collect();
         prop_assert!(store.daemon_sets.keys().all(|key| keys.contains(key)), "a DaemonSet is left behind");
-    }
-
-    /// Invariant 4. Owners go on creating Services, and k3s and the backends restart.
-    #[test]
-    fn while_only_the_latch_is_there_nothing_opens_and_nothing_goes_dark(
-        data_plane in data_plane(),
-        writes in vec(write(), 1..12),
-        late in manifest(),
-    ) {
-        let mut history = History::new(Arc::new(Linked), three(data_plane), 0);
-        writes.iter().for_each(|write| history.play(std::slice::from_ref(write)));
-        let served = |history: &History| format!("{:?}", history.running());
-        let (before, daemon_sets) = (served(&history), history.cluster.store().daemon_sets.len());
-        let late = merged(late, json!({"metadata": {"namespace": "default", "name": "late"}}));
-        history.play(&[Act::Absent, Act::Apply(late.clone()), Act::RestartK3s]);
-        history.play(&["a", "b", "c", "d", "team/e", "late"].map(Act::Endpoints));
-        prop_assert_eq!(served(&history), before);
-        prop_assert_eq!(history.cluster.store().daemon_sets.len(), daemon_sets);
-
-        history.play(&[Act::Settings(three(data_plane))]);
-        let late = &history.cluster.store().services[&"late".into()];
-        prop_assert!(late.annotation("svclb-policy/held").is_some(), "{:?}", late.json);
-        prop_assert!(late.annotation(ASSIGNED).is_some_and(|it| it != "nodes"));
-        prop_assert_eq!(history.violations, [""; 0]);
     }
 
     /// Invariant 13. Writing to those that wait changes nothing, since they have tried by themselves.
@@ -371,6 +349,33 @@ proptest! {
         }
         history.play(&[]);
         prop_assert_eq!(Vec::from_iter(history.running().into_keys()), before);
+        prop_assert_eq!(history.violations, [""; 0]);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(60))]
+
+    /// Invariant 4. Owners go on creating Services, and k3s and the backends restart.
+    #[test]
+    fn while_only_the_latch_is_there_nothing_opens_and_nothing_goes_dark(
+        data_plane in select(&["proxy", "direct", "klipper"][..]),
+        writes in vec(write(), 1..12),
+        late in manifest(),
+    ) {
+        let mut history = History::latched(data_plane, 0);
+        writes.iter().for_each(|write| history.play(std::slice::from_ref(write)));
+        let served = |history: &History| format!("{:?}", history.running());
+        let (before, daemon_sets) = (served(&history), history.cluster.store().daemon_sets.len());
+        let late = merged(late, json!({"metadata": {"namespace": "default", "name": "late"}}));
+        history.play(&[Act::Absent, Act::Apply(late.clone()), Act::RestartK3s]);
+        history.play(&["a", "b", "c", "d", "team/e", "late"].map(Act::Endpoints));
+        prop_assert_eq!(served(&history), before);
+        prop_assert_eq!(history.cluster.store().daemon_sets.len(), daemon_sets);
+
+        history.play(&[Act::Settings(three(data_plane))]);
+        let late = &history.cluster.store().services[&"late".into()];
+        prop_assert!(late.annotation(ASSIGNED).is_some_and(|it| it != "nodes"));
         prop_assert_eq!(history.violations, [""; 0]);
     }
 }

@@ -1,5 +1,6 @@
 //! The annotation `svclb-policy/unfinished`: what a run that was cut short tells the next.
-//! It is reported, and decides neither the settings nor the way back.
+//! It is reported, and decides neither the settings nor the way back. Only a second uninstall
+//! learns from it which labels `serviceLabels` had set.
 //!
 //! This is stored data. It is written on the Lease, which outlives the policies. Release 0.2 wrote
 //! it on the policies, without `written`.

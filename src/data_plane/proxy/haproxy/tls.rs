@@ -2,7 +2,15 @@
 //!
 //! HAProxy does not start with a missing or broken certificate, which would take the Service's
 //! other ports down too. So it starts with a placeholder, and turns every client of these ports
-//! away. `certificate.lua` then puts the Secret's certificate in its place, and again at each renewal.
+//! away. `certificate.lua` then puts the Secret's certificate in its place, and again at each renewal,
+//! which so needs no reload, second container or rollout.
+//!
+//! The script uses the runtime API because Lua's own `CertCache.set` accepts a key that does not
+//! match, and every handshake then fails. It logs its own reasons and never HAProxy's answer, which
+//! could repeat the key.
+//!
+//! The placeholder's private key is public on purpose. No handshake is ever made with it, and a fixed
+//! one keeps the policy's output the same at every review.
 
 use super::http::Http;
 use crate::data_plane::proxy::capacity::{KIB, MIB};
