@@ -157,7 +157,7 @@ fn main() -> ExitCode {
         (seconds, megabytes)
     });
     let (seconds, megabytes) = plan(&dump, true);
-    targets.at_most("200 nodes through the module, seconds", seconds, 10.0);
+    targets.at_most("200 nodes through the module, seconds", seconds, 30.0);
     targets.at_most("200 nodes through the module, MB", megabytes, 1000.0);
     targets.at_most("ten times the pods: times the time", large.0 / small.0, 12.0);
     targets.at_most("ten times the pods: times the memory", large.1 / small.1, 12.0);

@@ -1,7 +1,6 @@
 //! Reads files as people have them: YAML or JSON, in UTF-8 or UTF-16, with many documents and
 //! `List`s. An error names the file, the line and the cause.
 
-mod block;
 mod decode;
 mod folder;
 mod invalid;

@@ -3,10 +3,8 @@
 use std::num::NonZero;
 use std::{mem, thread};
 
-use serde::Deserialize;
 use serde_json::Value;
 
-use super::block;
 use super::manifests::{FromManifest, Manifests};
 use super::syntax::{Repeats, yaml, yaml_without_aliases};
 
@@ -52,12 +50,6 @@ fn items(list: &str) -> Vec<&str> {
 }
 
 fn parse_items<T: FromManifest>(items: &[&str]) -> Option<Vec<Manifests<T>>> {
-    let parse = |text: &&str| {
-        let [item]: [_; 1] = match block::parse(text) {
-            Some(value) => Deserialize::deserialize(value).ok()?,
-            None => yaml_without_aliases(text)?,
-        };
-        Some(item)
-    };
+    let parse = |text: &&str| yaml_without_aliases(text).map(|[item]: [_; 1]| item);
     items.iter().map(parse).collect()
 }
