@@ -26,20 +26,17 @@ use crate::annotations::{self, Choice, Context, Problem};
 use crate::data_plane::{self, Inputs};
 use crate::model::address::{addresses_in, joined};
 use crate::model::asked::{Asked, Owner};
+use crate::model::keys;
 use crate::model::listening::{Listening, Placement};
-use crate::model::names::{
-    DAEMON_SET_PREFIX, DATA_PLANE_LABEL, DISTRIBUTIONS, MAX_ANNOTATION_BYTES,
-};
+use crate::model::names::{DAEMON_SET_PREFIX, DISTRIBUTIONS, MAX_ANNOTATION_BYTES};
 use crate::model::net::Protocol;
 use crate::model::pod::Pod;
 use crate::model::service::ServiceFacts;
+use crate::model::warning::{Code, Warning};
 use crate::service;
 use crate::settings::Settings;
 
-/// On the DaemonSet and not its template, so that it comes and goes without a rollout.
-const LOOKUP_LABEL: &str = "svclb-policy/lookup";
-const NO_TLS: &str = "the Service answers nowhere, because no proxy runs its tls-ports, which would \
-    be plain text";
+const NO_TLS: &str = "no proxy runs its tls-ports, which would be plain text";
 const CHECK_LOOKUPS: &str = "check contextAwareResources, and policy-server's RBAC";
 /// policy-server refuses a request of over 2 MiB, and an update holds the object twice. Most of a
 /// large DaemonSet is `managedFields`, which k3s does not use, and which stay away once removed.
@@ -98,17 +95,17 @@ fn rewrite(
     let found = lookup::service(host, namespace, name);
     // The only reason for which a write of k3s's is ever refused. k3s tries again.
     if found.is_none() && would_open_blindly(&review.asked, request, settings) {
-        return Ok(Response::denied(format!(
+        return Ok(Response::denied(Warning::from(format!(
             "Service {namespace}/{name} cannot be looked up, and may have chosen addresses or TLS: \
              {CHECK_LOOKUPS}"
-        )));
+        ))));
     }
     Ok(Response::edited(daemon_set, |daemon_set| {
         let is_fresh = found.is_some();
         let placement = found.as_ref().map(|service| service::placement(service, settings));
         let mut facts = review.facts(daemon_set, found.map(ServiceFacts::of));
         // The record may have been lost too.
-        if let Some(ports) = daemon_set.at(POD_ANNOTATIONS)[write::TLS_PORTS_ANNOTATION].as_str()
+        if let Some(ports) = daemon_set.at(POD_ANNOTATIONS)[keys::TLS_PORTS].as_str()
             && !is_fresh
         {
             facts.annotations.entry("tls-ports".into()).or_insert(ports.into());
@@ -117,7 +114,7 @@ fn rewrite(
         let Placement { listening, awaited } =
             placement.unwrap_or_else(|| as_before(daemon_set, request, &context));
         let (choice, problems) = Choice::resolve(&facts.annotations, &context, listening);
-        review.warnings.extend(problems.iter().map(Problem::ignored));
+        review.warnings.extend(problems.iter().map(Problem::ignored).map(Warning::from));
         let pod = review.decide(&facts, &choice, settings);
         review.write(
             daemon_set,
@@ -168,7 +165,7 @@ fn as_before(daemon_set: &Value, request: &Request<'_>, context: &Context<'_>) -
         |key| [&stored, daemon_set].into_iter().find_map(|it| it.at(POD_ANNOTATIONS)[key].as_str());
     let allowed = |list| addresses_in(list).into_iter().filter(|it| context.allows(*it)).collect();
     Placement {
-        listening: said(write::ADDRESSES_ANNOTATION)
+        listening: said(keys::ADDRESSES)
             .map_or(Listening::Everywhere, |list| Listening::on(allowed(list))),
         awaited: said(write::AWAITED_ANNOTATION).unwrap_or_default().to_owned(),
     }
@@ -176,7 +173,7 @@ fn as_before(daemon_set: &Value, request: &Request<'_>, context: &Context<'_>) -
 
 /// Whether the policy has been at this template.
 fn is_marked(daemon_set: &Value) -> bool {
-    daemon_set.at(POD_LABELS).has(DATA_PLANE_LABEL)
+    daemon_set.at(POD_LABELS).has(keys::DATA_PLANE)
 }
 
 /// The object's record or, where an update dropped or damaged it, the stored object's.
@@ -201,7 +198,7 @@ fn annotations_fit(daemon_set: &Value) -> bool {
 struct Review {
     asked: Asked,
     stored: Option<Record>,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
 }
 
 impl Review {
@@ -220,15 +217,15 @@ impl Review {
                 None => reason,
             })?;
         let warnings =
-            Vec::from_iter(damage.map(|cause| format!("{cause}, so it was written afresh")));
+            Vec::from_iter(damage.map(|cause| format!("{cause}, so it was written afresh").into()));
         Ok(Self { asked, stored, warnings })
     }
 
-    fn give_back(self, daemon_set: &mut Value) -> Vec<String> {
+    fn give_back(self, daemon_set: &mut Value) -> Vec<Warning> {
         let Self { asked, stored, .. } = &self;
         write::pod(daemon_set, asked, &Pod::klipper(asked), stored.as_ref(), None);
         Record::write(None, daemon_set);
-        daemon_set.edit(LABELS, |labels| labels.put(LOOKUP_LABEL, None));
+        daemon_set.edit(LABELS, |labels| labels.put(keys::LOOKUP, None));
         self.warnings
     }
 
@@ -236,12 +233,12 @@ impl Review {
     fn facts(&mut self, daemon_set: &mut Value, found: Option<ServiceFacts>) -> ServiceFacts {
         let Owner { namespace, name, .. } = &self.asked.owner;
         let failed = found.is_none().then(|| "failed".into());
-        daemon_set.edit(LABELS, |labels| labels.put(LOOKUP_LABEL, failed));
+        daemon_set.edit(LABELS, |labels| labels.put(keys::LOOKUP, failed));
         if found.is_none() {
-            self.warnings.push(format!(
+            self.warnings.push(Warning::from(format!(
                 "Service {namespace}/{name} cannot be looked up, so changes to its annotations \
                  are ignored: {CHECK_LOOKUPS}"
-            ));
+            )));
         }
         let facts = found.or_else(|| self.stored.as_ref()?.service.clone());
         facts.unwrap_or_default().still_true_of(&self.asked)
@@ -249,7 +246,10 @@ impl Review {
 
     fn decide(&mut self, facts: &ServiceFacts, choice: &Choice, settings: &Settings) -> Pod {
         let inputs = Inputs { asked: &self.asked, facts, choice, settings };
-        data_plane::decide(&inputs, &mut self.warnings)
+        let mut warnings = Vec::new();
+        let pod = data_plane::decide(&inputs, &mut warnings);
+        self.warnings.extend(warnings.into_iter().map(Warning::from));
+        pod
     }
 
     /// Writes the pod and its record, or klipper-lb if the annotations would not fit.
@@ -273,7 +273,7 @@ impl Review {
         if self.try_write(daemon_set, pod, marks, facts.clone()) {
             return;
         }
-        self.warnings.push(data_plane::too_large(&self.asked));
+        self.warnings.push(data_plane::too_large(&self.asked).into());
         if !self.try_write(daemon_set, &Pod::klipper(&self.asked), marks, facts) {
             // klipper-lb's env is all there, so nothing else is lost without a record.
             write::nudge(daemon_set, self.stored.as_mut(), false);
@@ -291,7 +291,8 @@ impl Review {
     ) -> bool {
         let Self { asked, stored, warnings } = self;
         if !marks.choice.ends_tls_in(pod, asked) {
-            warnings.push(NO_TLS.into());
+            let text = format!("the Service answers nowhere, because {NO_TLS}");
+            warnings.push(Warning::coded(Code::NoTls, NO_TLS, text));
         }
         let record = write::pod(daemon_set, asked, pod, stored.as_ref(), Some(marks));
         *stored = Some(Record { service, ..record });

@@ -30,8 +30,10 @@ mod wapc;
 
 use kubewarden_policy_sdk::settings::SettingsValidationResponse;
 
-pub use crate::admission::lookup::Host;
+pub use crate::admission::lookup::{Host, Listed};
 use crate::admission::{Kind, Request, Response};
+pub use crate::model::keys;
+pub use crate::model::warning::{Code, Reason};
 use crate::settings::Settings;
 
 /// The pools of the settings, for the programs that serve their addresses.

@@ -3,6 +3,7 @@
 pub mod address;
 pub mod asked;
 pub mod hash;
+pub mod keys;
 pub mod keyword;
 pub mod klipper;
 pub mod ledger;
@@ -15,3 +16,4 @@ pub mod pool;
 pub mod ports;
 pub mod quoted;
 pub mod service;
+pub mod warning;

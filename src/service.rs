@@ -115,7 +115,7 @@ fn try_review(
         Ok(mut outcome) => Response::edited(object, |object| {
             marks::set(object, &service, &outcome, &settings);
             let lookups_fail = cluster_family == Some(None);
-            outcome.warnings.extend(lookups_fail.then(|| warnings::NO_LOOKUPS.into()));
+            outcome.warnings.extend(lookups_fail.then(|| warnings::NO_LOOKUPS.to_owned().into()));
             outcome.warnings
         }),
     })

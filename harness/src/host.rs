@@ -3,6 +3,7 @@
 
 mod guest;
 mod lookups;
+mod reasons;
 mod response;
 mod wapc;
 mod wasm;
@@ -12,10 +13,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use svclb_policy::pools::Pools;
 
 pub use self::guest::{Guest, Linked};
-pub(crate) use self::lookups::api_service;
 pub use self::lookups::{ListCache, Lookups, NoAccess, Objects, Selector};
+pub(crate) use self::lookups::{ParsedServices, api_service};
+pub(crate) use self::reasons::Reasons;
 pub use self::response::{AdmissionResponse, Status};
 pub use self::wasm::Module;
 
@@ -24,6 +27,7 @@ pub use self::wasm::Module;
 pub struct Policy {
     guest: Arc<dyn Guest>,
     settings: Value,
+    reasons: Option<Reasons>,
 }
 
 impl Policy {
@@ -42,7 +46,7 @@ impl Policy {
         if !answer.valid {
             bail!(answer.message.unwrap_or_else(|| "invalid settings".into()));
         }
-        Ok(Self { guest, settings })
+        Ok(Self { guest, settings, reasons: None })
     }
 
     /// The same guest under other settings.
@@ -50,9 +54,21 @@ impl Policy {
         Self::new(Arc::clone(&self.guest), settings)
     }
 
+    /// The same policy, and the reasons that it gives from now on.
+    pub(crate) fn noting_reasons(&self) -> (Self, Reasons) {
+        let reasons = Reasons::default();
+        (Self { reasons: Some(reasons.clone()), ..self.clone() }, reasons)
+    }
+
     /// The settings, as they were given.
     pub fn settings(&self) -> &Value {
         &self.settings
+    }
+
+    /// As `svclb-node` reads them.
+    pub(crate) fn pools(&self) -> Result<Pools> {
+        let part = Value::from(svclb_node::Settings::part_of(&self.settings));
+        Pools::from_settings(&part.to_string()).map_err(anyhow::Error::msg)
     }
 
     /// The namespace that the settings say ServiceLB writes to.
@@ -74,6 +90,9 @@ impl Policy {
             let answer = self.guest.call("validate", &payload, lookups)?;
             AdmissionResponse::new(uid, &request["object"], serde_json::from_slice(&answer)?)
         };
-        review().unwrap_or_else(|error| AdmissionResponse::internal_error(uid, &error))
+        let response =
+            review().unwrap_or_else(|error| AdmissionResponse::internal_error(uid, &error));
+        self.reasons.iter().for_each(|reasons| reasons.note(request, &response));
+        response
     }
 }

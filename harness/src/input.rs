@@ -10,18 +10,20 @@ mod parallel;
 mod skipped;
 mod source;
 mod syntax;
+mod variables;
 
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
-pub(crate) use self::folder::is_template;
 pub use self::invalid::{Invalid, typed};
 pub use self::manifests::FromManifest;
 use self::manifests::{Manifests, Subject};
+pub(crate) use self::skipped::is_template;
 pub use self::skipped::{Skipped, Unread};
 pub use self::source::{Source, read_bytes};
+use self::variables::Variables;
 use crate::text::some_of;
 
 /// The Kubernetes objects that matter in a manifest, or in a list of them.
@@ -35,16 +37,37 @@ pub fn objects_in<T: FromManifest>(manifests: &Value) -> Result<Vec<T>, Invalid>
     }
 }
 
-/// Reads the Kubernetes objects in files, folders and `-`. A file that is named must be right.
+/// What one path names.
+enum Given {
+    Folder(Vec<PathBuf>),
+    File(Source),
+}
+
+/// Reads the Kubernetes objects in files, folders and `-`, and fills in the variables of Flux that
+/// they define. A file that is named must be right, but for variables that they do not define.
 pub fn read<T: FromManifest>(paths: &[PathBuf]) -> Result<(Vec<T>, Skipped)> {
+    let open = |path: &PathBuf| match path.is_dir() {
+        true => folder::files(path).map(Given::Folder),
+        false => Source::read(path).map(Given::File),
+    };
+    let all: Vec<Given> = paths.iter().map(open).collect::<Result<_>>()?;
+    let variables = Variables::find(|look| {
+        for given in &all {
+            match given {
+                Given::Folder(files) => {
+                    files.iter().flat_map(|it| Source::read(it)).for_each(|it| look(&it))
+                }
+                Given::File(source) => look(source),
+            }
+        }
+    });
     let (mut objects, mut skipped, mut any) = (Vec::new(), Skipped::default(), false);
-    for path in paths {
-        any |= match path.is_dir() {
-            true => folder::read(path, &mut objects, &mut skipped)?,
-            false => {
-                let source = Source::read(path)?;
+    for given in all {
+        any |= match given {
+            Given::Folder(files) => folder::read(&files, &variables, &mut objects, &mut skipped),
+            Given::File(source) => {
                 objects.extend(T::start_of_file(source.name()));
-                source.collect_all(&mut objects, &mut skipped)?
+                variables.fill(source).collect_all(&mut objects, &mut skipped)?
             }
         };
     }

@@ -4,6 +4,7 @@
 mod chart;
 mod distribution;
 mod endpoints;
+mod foreign;
 mod key;
 mod manifest;
 mod metallb;
@@ -18,6 +19,8 @@ pub mod validation;
 
 pub use self::distribution::Distribution;
 pub use self::endpoints::Endpoints;
+pub use self::foreign::Foreign;
+pub(crate) use self::foreign::ForeignKind;
 pub use self::key::{Key, Labels};
 pub use self::manifest::{Manifest, Object};
 pub use self::metallb::MetalLbPool;

@@ -1,8 +1,9 @@
 //! `svclb plan`: the cluster as it runs today, as it would with the policy, and the difference.
 
 mod direct;
+mod holders;
 mod listening;
-mod metallb;
+mod moving;
 mod nodes;
 mod paths;
 mod pods;
@@ -15,16 +16,17 @@ mod service;
 mod types;
 mod worlds;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use svclb_policy::Reason;
 
 pub(crate) use self::pool::overlap as pool_overlap;
 use self::remarks::Remarks;
-pub(crate) use self::said::reason_in;
 pub use self::types::{Cause, Change, Held, Path, Plan, ServicePlan, ServiceState};
 use self::worlds::Worlds;
 use crate::host::Policy;
+use crate::objects::Key;
 use crate::snapshot::Snapshot;
 use crate::text::Page;
 use crate::traffic::Network;
@@ -35,6 +37,7 @@ pub struct Report {
     pub plan: Plan,
     remarks: Remarks,
     advice: Page,
+    reasons: BTreeMap<Key, Vec<Reason>>,
 }
 
 impl Report {
@@ -58,7 +61,7 @@ impl Report {
         let remarks = Remarks::new(&worlds, &paths, &with_rivals);
         let mut advice = Page::default();
         direct::offer(&worlds, &services, &mut advice);
-        metallb::advise(&worlds, &mut advice);
+        moving::advise(&worlds, &services, &mut advice);
 
         let count = |change: Change| paths.iter().filter(|path| path.change == change).count();
         let plan = Plan {
@@ -73,7 +76,41 @@ impl Report {
             services,
             paths,
         };
-        Ok(Self { plan, remarks, advice })
+        Ok(Self { plan, remarks, advice, reasons: worlds.reasons })
+    }
+
+    /// As [`Self::new`], for a user who has given no settings. If another load balancer runs, the
+    /// plan is made with the settings that carry its pools over, and starts with those.
+    pub fn without_settings(
+        snapshot: &Snapshot,
+        policy: &Policy,
+        network: &Network,
+        progress: &mut dyn FnMut(&str, usize),
+    ) -> Result<Self> {
+        let Some((suggested, lines)) = moving::suggestion(snapshot, policy) else {
+            return Self::new(snapshot, policy, network, progress);
+        };
+        let mut report = Self::new(snapshot, &suggested, network, progress)?;
+        let (balancer, settings) = (snapshot.foreign().balancer(), suggested.settings());
+        let assumption = format!("The settings come from the pools of {balancer}: {settings}");
+        report.plan.assumptions.insert(0, assumption);
+        report.remarks.suggestion = lines;
+        Ok(report)
+    }
+
+    /// Whether a path is lost, or a pool has an address that the cluster itself uses.
+    pub fn has_a_loss(&self) -> bool {
+        self.plan.lost > 0 || self.remarks.overlap.is_some()
+    }
+
+    /// That address, in a sentence.
+    pub(crate) fn overlap(&self) -> Option<&str> {
+        self.remarks.overlap.as_deref()
+    }
+
+    /// The codes of what the policy says of a Service and its DaemonSet.
+    pub(crate) fn reasons(&self, service: &Key) -> &[Reason] {
+        self.reasons.get(service).map_or(&[], Vec::as_slice)
     }
 
     /// The verdict, and what changes. `most` is how many nodes or addresses a line names. With
@@ -88,7 +125,7 @@ impl Report {
         self
     }
 
-    /// What to try next: `direct` where it saves memory, and the move from MetalLB.
+    /// What to try next: `direct` where it saves memory, and the move from another load balancer.
     pub fn advice(&self) -> &Page {
         &self.advice
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use svclb_policy::keys;
 
 use crate::cluster::kubelet::{lb_containers, mounted_files};
 use crate::cluster::{ADMIN, Admission, Cluster, Refusal, defaults, k3s_apply};
@@ -84,18 +85,17 @@ fn with_assignments(cluster: &Cluster, policy: &Policy) -> Result<Cluster> {
 
 /// The owner's write only proposes addresses. This shows what k3s's next writes make of that.
 fn finish_the_assignment(admitted: &mut Value, settled: &Value) {
-    if admitted["metadata"]["annotations"]["svclb-policy/proposed"].is_null() {
+    if admitted["metadata"]["annotations"][keys::PROPOSED].is_null() {
         return;
     }
     let (labels, annotations) =
         (&settled["metadata"]["labels"], &settled["metadata"]["annotations"]);
-    let of = |all: &Value, names: &[&str]| -> Value {
-        let keys = names.iter().map(|name| format!("svclb-policy/{name}"));
-        keys.map(|key| (key.clone(), all[&key].clone())).collect()
+    let of = |all: &Value, keys: &[&str]| -> Value {
+        keys.iter().map(|key| (*key, all[key].clone())).collect()
     };
     let marks = json!({"metadata": {
-        "labels": of(labels, &["data-plane", "proxy-reason", "status"]),
-        "annotations": of(annotations, &["assigned", "held", "proposed"]),
+        "labels": of(labels, &[keys::DATA_PLANE, keys::PROXY_REASON, keys::STATUS]),
+        "annotations": of(annotations, &[keys::ASSIGNED, keys::HELD, keys::PROPOSED]),
     }});
     json_patch::merge(admitted, &marks);
 }

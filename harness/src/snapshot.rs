@@ -2,6 +2,7 @@
 
 mod doubts;
 mod endpoints;
+mod foreign;
 mod infer;
 mod repeats;
 mod stored;
@@ -14,12 +15,13 @@ use anyhow::Result;
 use k8s_openapi::api::apps::v1::DaemonSet;
 
 pub(crate) use self::doubts::{NO_VERDICT, NOT_SEEN};
+pub(crate) use self::foreign::{ForeignPool, ForeignPools};
 use self::repeats::{edits_over_stored, last_of_each};
 pub(crate) use self::today::{Runs, Today};
 use crate::cluster::{Cluster, Flavor, Pace};
 use crate::input::Skipped;
 use crate::objects::{
-    Distribution, Endpoints, Key, Labels, Manifest, MetalLbPool, NetworkPolicy, Node, Object, Pod,
+    Distribution, Endpoints, Foreign, Key, Labels, Manifest, NetworkPolicy, Node, Object, Pod,
     Service, Typed,
 };
 
@@ -46,7 +48,10 @@ pub struct Snapshot {
     skipped: Skipped,
     charts: Vec<String>,
     gateways: BTreeSet<Key>,
-    metallb_pools: Vec<MetalLbPool>,
+    foreign_objects: Vec<Foreign>,
+    foreign: ForeignPools,
+    /// Whether the input has Nodes, and an address for each.
+    has_nodes: bool,
     /// The file that is being read.
     file: Option<String>,
     /// Whether it was read from a cluster, so that a Service which is not in it does not exist.
@@ -89,7 +94,11 @@ impl Snapshot {
         snapshot.services = last_of_each(edits_over_stored(snapshot.services), Service::key);
         snapshot.daemon_sets = last_of_each(snapshot.daemon_sets, |it| Key::of(&it.metadata));
         snapshot.pods = last_of_each(snapshot.pods, |pod| pod.key.clone());
-        snapshot.metallb_pools = last_of_each(snapshot.metallb_pools, |it| it.name.clone());
+        snapshot.has_nodes = !snapshot.nodes.is_empty()
+            && snapshot.nodes.iter().all(|it| !it.internal.is_empty() || !it.external.is_empty());
+        snapshot.foreign_objects =
+            last_of_each(snapshot.foreign_objects, |it| (it.kind, it.name.clone()));
+        snapshot.foreign = ForeignPools::new(&snapshot.foreign_objects, &snapshot.namespaces);
         snapshot.owned = snapshot
             .daemon_sets
             .iter()
@@ -119,7 +128,8 @@ impl Snapshot {
                 self.charts.push(title + &place.unwrap_or_default());
             }
             Manifest::Gateway(key) => drop(self.gateways.insert(key)),
-            Manifest::MetalLbPool(pool) => self.metallb_pools.push(pool),
+            Manifest::MetalLbPool(pool) => self.foreign_objects.push(pool.object),
+            Manifest::Foreign(object) => self.foreign_objects.push(object),
             Manifest::File(name) => self.file = Some(name),
         }
     }
@@ -176,8 +186,13 @@ impl Snapshot {
         self.gateways.iter().filter(move |gateway| !seen.contains(&gateway.name))
     }
 
-    pub(crate) fn metallb_pools(&self) -> &[MetalLbPool] {
-        &self.metallb_pools
+    pub(crate) fn foreign(&self) -> &ForeignPools {
+        &self.foreign
+    }
+
+    /// If not, the nodes or their addresses are made up.
+    pub(crate) fn has_nodes(&self) -> bool {
+        self.has_nodes
     }
 
     /// The DaemonSet that the input holds for a Service.

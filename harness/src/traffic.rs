@@ -13,7 +13,8 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::guard::Guard;
+pub(crate) use self::guard::{Arrival, Guard};
+pub(crate) use self::isolation::Barrier;
 use self::isolation::Isolation;
 pub use self::network::{ExtraAddress, KubeProxy, Nat, Network, Origin, Via, WayIn};
 use crate::cluster::kubelet::{Program, Proxy};
@@ -130,6 +131,15 @@ impl<'a> Tracer<'a> {
 
     /// Follows one request.
     pub fn follow(&self, way: &WayIn, port: Port) -> Fate {
+        let fate = self.up_to_the_backends(way, port);
+        match self.barrier(way, port, fate) {
+            // k3s's kube-router rejects what no NetworkPolicy admits.
+            Some(Barrier::Total(_)) => Fate::new(Err(Outcome::Refused), fate.through_pod),
+            _ => fate,
+        }
+    }
+
+    fn up_to_the_backends(&self, way: &WayIn, port: Port) -> Fate {
         if self.cluster.store().nodes[way.node].not_ready {
             return Fate::new(Err(Outcome::Dropped), false);
         }
@@ -141,13 +151,11 @@ impl<'a> Tracer<'a> {
         let has_ranges =
             self.source_ranges.iter().any(|it| it.addr().is_ipv4() == way.source.is_ipv4());
         let firewalled = is_vip && has_ranges && !within(&self.source_ranges, way.source);
-        let is_taken = is_vip || self.external_ips.contains(&way.arrives_at);
-        let by_kube_proxy = is_taken.then(|| {
+        let by_kube_proxy = self.is_taken(way).then(|| {
             if firewalled { Err(Outcome::Dropped) } else { self.via_kube_proxy(way.node) }
         });
-        let node = &self.cluster.store().nodes[way.node];
-        let is_rejected = self.kube_proxy == KubeProxy::Iptables
-            && self.guard.is_some_and(|guard| guard.rejects_the_rest(node, way.arrives_at));
+        let is_rejected =
+            self.kube_proxy == KubeProxy::Iptables && self.arrival(way) == Arrival::Program;
         let by_kube_proxy = by_kube_proxy
             .map(|result| result.map_err(|it| if is_rejected { Outcome::Refused } else { it }));
         let kube_proxy_first = match self.kube_proxy {
@@ -188,14 +196,27 @@ impl<'a> Tracer<'a> {
         self.holder(way, port).filter(|pod| is_anothers(pod) && self.vips.contains(&way.arrives_at))
     }
 
-    /// The pod that a hostPort rule would send a request to.
+    /// Whether kube-proxy has rules for the address.
+    pub(crate) fn is_taken(&self, way: &WayIn) -> bool {
+        self.vips.contains(&way.arrives_at) || self.external_ips.contains(&way.arrives_at)
+    }
+
+    pub(crate) fn arrival(&self, way: &WayIn) -> Arrival {
+        let node = &self.cluster.store().nodes[way.node];
+        self.guard.map_or(Arrival::Local, |guard| guard.arrival(node, way.arrives_at))
+    }
+
+    /// The pod that a hostPort rule, or one of `svclb-node`'s, would send a request to.
     fn holder(&self, way: &WayIn, port: Port) -> Option<&'a Pod> {
         let dialled = HostPort { port, address: Some(way.arrives_at) };
-        let store = self.cluster.store();
-        let node = &store.nodes[way.node];
-        let is_guarded = self.guard.is_some_and(|it| it.covers(node, way.arrives_at, port));
-        let gets_it = |pod: &&Pod| !is_guarded || pod.claims.contains(&dialled);
-        store.holders(way.node, dialled).find(gets_it).filter(|_| way.via != Via::Routed)
+        let gets_it = |pod: &&Pod| match self.arrival(way) {
+            Arrival::Local => way.via != Via::Routed,
+            Arrival::Program => {
+                pod.claims.contains(&dialled) && !self.vips.contains(&way.arrives_at)
+            }
+            Arrival::Announcer => false,
+        };
+        self.cluster.store().holders(way.node, dialled).find(gets_it)
     }
 
     fn isolation<'w>(&self, way: &'w WayIn, port: Port) -> Option<Isolation<'w>>
@@ -203,18 +224,23 @@ impl<'a> Tracer<'a> {
         'a: 'w,
     {
         let (store, service) = (self.cluster.store(), self.service);
-        Some(Isolation { store, service, pod: self.holder(way, port)?, way, port })
+        (!store.network_policies.is_empty()).then_some(Isolation { store, service, way, port })
     }
 
     /// A NetworkPolicy that stops a request at the svclb pod.
     pub(crate) fn stopped_at_pod(&self, way: &WayIn, port: Port) -> Option<Key> {
-        self.isolation(way, port)?.of_svclb_pod().cloned()
+        self.isolation(way, port)?.of_svclb_pod(self.holder(way, port)?).cloned()
     }
 
-    /// One that seems to stop it at the backends. Their labels and ports are partly guessed, so
-    /// this changes no outcome.
-    pub(crate) fn stopped_at_backends(&self, way: &WayIn, port: Port) -> Option<Key> {
-        self.isolation(way, port)?.of_backends().cloned()
+    /// One that stops it at the backends, or may.
+    pub(crate) fn stopped_at_backends(&self, way: &WayIn, port: Port) -> Option<Barrier> {
+        self.isolation(way, port)?;
+        self.barrier(way, port, self.up_to_the_backends(way, port))
+    }
+
+    fn barrier(&self, way: &WayIn, port: Port, fate: Fate) -> Option<Barrier> {
+        let isolation = self.isolation(way, port).filter(|_| fate.is_served())?;
+        isolation.of_backends(self.holder(way, port).filter(|_| fate.through_pod))
     }
 
     /// Whether the svclb pod would pass the client's address on.

@@ -10,6 +10,7 @@
 //! is what `svclb` shares with it: the [`files`] that it is installed from, its [`Settings`], and the
 //! [`Report`] on its Lease.
 
+mod decide;
 pub mod files;
 mod report;
 mod settings;
@@ -20,8 +21,6 @@ mod api;
 mod command;
 #[cfg(feature = "program")]
 mod daemon;
-#[cfg(feature = "program")]
-mod decide;
 #[cfg(feature = "program")]
 #[doc(hidden)]
 pub mod fuzz;
@@ -37,6 +36,7 @@ mod store;
 #[cfg(feature = "program")]
 #[doc(hidden)]
 pub use self::command::main;
+pub use self::decide::labels::check_labels;
 pub use self::report::{Obstacle, Report};
 pub use self::settings::Settings;
 

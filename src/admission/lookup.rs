@@ -1,5 +1,8 @@
 //! The questions that the policy asks of the cluster.
 
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use k8s_openapi::api::core::v1::{self as core, Pod};
 use k8s_openapi::{List, Resource};
 use kubewarden_policy_sdk::host_capabilities::kubernetes::{
@@ -10,7 +13,8 @@ use serde::de::DeserializeOwned;
 
 use super::pod::{self, ReadyPod};
 use super::service;
-use crate::model::names::{DATA_PLANE_LABEL, Distribution, DnsLabel};
+use crate::model::keys::DATA_PLANE;
+use crate::model::names::{Distribution, DnsLabel};
 use crate::model::net::Family;
 use crate::model::service::Service;
 
@@ -19,6 +23,37 @@ pub trait Host {
     /// Runs `get_resource`, `list_resources_by_namespace` or `list_resources_all` on a JSON query, and gives the JSON
     /// answer. `None` is any failure: the policy treats them all alike.
     fn kubernetes(&self, operation: &str, query: &[u8]) -> Option<Vec<u8>>;
+
+    /// Answers a `list_resources_all` of Services, for a host that keeps them parsed from one request
+    /// to the next. With `None`, the policy asks [`Self::kubernetes`].
+    fn services(&self, _query: &[u8]) -> Option<Vec<Listed>> {
+        None
+    }
+}
+
+/// One item of a list of Services, as the policy reads it. A copy costs next to nothing.
+#[derive(Clone)]
+pub struct Listed(Arc<(Service, Vec<IpAddr>)>);
+
+impl Listed {
+    /// `None` for JSON that is no Service, or has no spec.
+    pub fn parse(item: &[u8]) -> Option<Self> {
+        service::parse(item).map(Self::new)
+    }
+
+    pub(crate) fn new(service: Service) -> Self {
+        let addresses = service.mentioned_addresses();
+        Self(Arc::new((service, addresses)))
+    }
+
+    pub(crate) fn service(&self) -> &Service {
+        &self.0.0
+    }
+
+    /// [`Service::mentioned_addresses`].
+    pub(crate) fn addresses(&self) -> &[IpAddr] {
+        &self.0.1
+    }
 }
 
 /// Gets a Service. Uncached, because k3s applies a DaemonSet moments after the Service changed,
@@ -45,7 +80,7 @@ fn get_service(host: &dyn Host, namespace: &str, name: &str, fresh: bool) -> Opt
 }
 
 /// The Services of all namespaces, from a watch that lags.
-pub fn services(host: &dyn Host) -> Option<Vec<Service>> {
+pub fn services(host: &dyn Host) -> Option<Vec<Listed>> {
     let fields = [
         "type",
         "loadBalancerClass",
@@ -67,8 +102,10 @@ pub fn services(host: &dyn Host) -> Option<Vec<Service>> {
             fields.into_iter().chain(["metadata".into(), "status.loadBalancer".into()]).collect(),
         ),
     };
-    let list: List<core::Service> = ask(host, "list_resources_all", &request)?;
-    Some(list.items.into_iter().filter_map(service::read).collect())
+    host.services(&serde_json::to_vec(&request).ok()?).or_else(|| {
+        let list: List<core::Service> = ask(host, "list_resources_all", &request)?;
+        Some(list.items.into_iter().filter_map(service::read).map(Listed::new).collect())
+    })
 }
 
 /// Which svclb pods to list, of all Services.
@@ -92,9 +129,7 @@ pub fn pods(
     let mut fields =
         vec!["metadata", "spec.containers.name", "spec.containers.command", "status.conditions"];
     match which {
-        Pods::MaybeIdle => {
-            selector += &format!(",{DATA_PLANE_LABEL}!=proxy,{DATA_PLANE_LABEL}!=klipper")
-        }
+        Pods::MaybeIdle => selector += &format!(",{DATA_PLANE}!=proxy,{DATA_PLANE}!=klipper"),
         Pods::All => fields.extend(["spec.containers.ports", "status.hostIPs"]),
     }
     let request = ListResourcesByNamespaceRequest {

@@ -4,8 +4,9 @@ use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1::{Container, ContainerPort, Pod};
 
+use crate::model::keys;
 use crate::model::keyword::Keyword;
-use crate::model::names::{DATA_PLANE_LABEL, Distribution};
+use crate::model::names::Distribution;
 use crate::model::net::{Port, Protocol, to_port};
 use crate::model::pod::DataPlane;
 use crate::model::service::Service;
@@ -44,7 +45,7 @@ pub fn read(pod: &Pod, distribution: Distribution) -> Option<ReadyPod> {
     Some(ReadyPod {
         namespace: label(distribution.service_namespace_label)?.clone(),
         name: label(distribution.service_name_label)?.clone(),
-        is_idle: label(DATA_PLANE_LABEL).is_some_and(|it| it == DataPlane::Reserve.as_str())
+        is_idle: label(keys::DATA_PLANE).is_some_and(|it| it == DataPlane::Reserve.as_str())
             || containers().any(sleeps),
         holds: entries.filter_map(held).flatten().collect(),
     })

@@ -8,9 +8,11 @@ use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
 use super::foreign;
 use crate::model::address::entries;
+use crate::model::keys;
+use crate::model::keys::{ASSIGNED, HELD, PROPOSED};
 use crate::model::keyword::Keyword;
-use crate::model::ledger::{ASSIGNED, Assignment, HELD, Held, Ledger, PROPOSED, Proposal};
-use crate::model::names::{DATA_PLANE_LABEL, FINALIZER, PREFIX, STATUS_LABEL, TrafficPolicy};
+use crate::model::ledger::{Assignment, Held, Ledger, Proposal};
+use crate::model::names::{FINALIZER, TrafficPolicy};
 use crate::model::net::{Family, Protocol, to_port};
 use crate::model::pod::DataPlane;
 use crate::model::service::{Identity, Labels, Service, ServicePort, Status};
@@ -56,7 +58,7 @@ pub fn read(service: core::Service) -> Option<Service> {
         annotated_ranges,
         annotations: annotations
             .into_iter()
-            .filter_map(|(key, value)| Some((key.strip_prefix(PREFIX)?.to_owned(), value)))
+            .filter_map(|(key, value)| Some((key.strip_prefix(keys::PREFIX)?.to_owned(), value)))
             .collect(),
         ports: ports.iter().filter_map(port).collect(),
         port_set: ports.iter().filter_map(port).map(|it| (it.protocol, it.number)).collect(),
@@ -88,8 +90,8 @@ fn take_ledger(annotations: &mut BTreeMap<String, String>) -> Ledger {
 
 fn labels(labels: &BTreeMap<String, String>) -> Labels {
     Labels {
-        is_direct: labels.get(DATA_PLANE_LABEL).is_some_and(|it| it == DataPlane::Direct.as_str()),
-        status: labels.get(STATUS_LABEL).and_then(|value| Keyword::parse(value).ok()),
+        is_direct: labels.get(keys::DATA_PLANE).is_some_and(|it| it == DataPlane::Direct.as_str()),
+        status: labels.get(keys::STATUS).and_then(|value| Keyword::parse(value).ok()),
         has_node_pool: labels.keys().any(|key| key.ends_with(".cattle.io/lbpool")),
     }
 }

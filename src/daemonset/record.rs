@@ -10,11 +10,11 @@ use serde_json::{Map, Value};
 
 use crate::admission::json::{ANNOTATIONS, Json};
 use crate::model::asked::AskedPort;
+use crate::model::keys::ORIGINAL;
 use crate::model::klipper::Original;
 use crate::model::net::Family;
 use crate::model::service::ServiceFacts;
 
-const KEY: &str = "svclb-policy/original";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -57,7 +57,7 @@ impl Record {
     }
 
     pub fn read(daemon_set: &Value) -> Result<Option<Self>, String> {
-        let Some(text) = daemon_set.at(ANNOTATIONS)[KEY].as_str() else {
+        let Some(text) = daemon_set.at(ANNOTATIONS)[ORIGINAL].as_str() else {
             return Ok(None);
         };
         if let Ok(record @ Self { version: VERSION, .. }) = serde_json::from_str(text) {
@@ -66,16 +66,17 @@ impl Record {
         let fields: Value = serde_json::from_str(text).unwrap_or_default();
         Err(match fields["version"].as_u64() {
             Some(version) if version > VERSION.into() => {
-                format!("{KEY} has version {version}, from a later release")
+                format!("{ORIGINAL} has version {version}, from a later release")
             }
-            _ => format!("{KEY} is damaged"),
+            _ => format!("{ORIGINAL} is damaged"),
         })
     }
 
     /// Stores a record, or removes it.
     pub fn write(record: Option<&Self>, daemon_set: &mut Value) {
         let text = record.and_then(|record| serde_json::to_string(record).ok());
-        daemon_set.edit(ANNOTATIONS, |annotations| annotations.put(KEY, text.map(Value::from)));
+        daemon_set
+            .edit(ANNOTATIONS, |annotations| annotations.put(ORIGINAL, text.map(Value::from)));
     }
 
     /// A container's group, and its `DEST_PORT`.

@@ -10,9 +10,10 @@ use crate::admission::json::{ANNOTATIONS, Json, LABELS, Place};
 use crate::annotations::Choice;
 use crate::model::address::joined;
 use crate::model::asked::{Asked, AskedPort};
+use crate::model::keys::{self, PREFIX};
 use crate::model::keyword::Keyword;
 use crate::model::listening::Listening;
-use crate::model::names::{DATA_PLANE_LABEL, IpMode, PREFIX};
+use crate::model::names::IpMode;
 use crate::model::pod::{DataPlane, File, Pod, Workload};
 use crate::settings::Settings;
 
@@ -24,18 +25,8 @@ const MIN_READY_SECONDS: u64 = 10;
 /// k3s writes this empty, and finds its DaemonSet by a label.
 const OBJECT_SET_ID: &str = "objectset.rio.cattle.io/id";
 
-/// Only a pod event makes k3s write the status again, so what the status follows must roll the pods.
-const IP_MODE_ANNOTATION: &str = "svclb-policy/ip-mode";
-const ADVERTISE_ANNOTATION: &str = "svclb-policy/advertise";
-/// Says that the `hostIP`s of this very template are the policy's.
-pub const ADDRESSES_ANNOTATION: &str = "svclb-policy/addresses";
-/// No node has this label. Without pods, nothing listens and k3s lists nothing, even without the policy.
-const NO_NODE: &str = "svclb-policy/has-no-address";
-/// Nor has any node this one. It says that the Service is served without pods.
-const NEEDS_NO_POD: &str = "svclb-policy/needs-no-pod";
 /// An address that was added during an outage is granted at the next write of the status.
 pub const AWAITED_ANNOTATION: &str = "svclb-policy/awaited";
-pub const TLS_PORTS_ANNOTATION: &str = "svclb-policy/tls-ports";
 const STATS_PORTS_ANNOTATION: &str = "svclb-policy/stats-ports";
 /// Says that the policy hardened this very template, which an older one's record may not know.
 const HARDENED_ANNOTATION: &str = "svclb-policy/hardened";
@@ -69,9 +60,9 @@ pub fn pod(
             choice.listening == Listening::Nowhere || !choice.ends_tls_in(pod, asked)
         });
         spec.edit(&["nodeSelector"], |labels| {
-            labels.put(NO_NODE, is_closed.then(|| "true".into()));
+            labels.put(keys::HAS_NO_ADDRESS, is_closed.then(|| "true".into()));
             let is_direct = marks.is_some_and(|marks| marks.choice.is_direct());
-            labels.put(NEEDS_NO_POD, (is_direct && !is_closed).then(|| "true".into()));
+            labels.put(keys::NEEDS_NO_POD, (is_direct && !is_closed).then(|| "true".into()));
         });
         record.pod.swap(spec, GRACE_PERIOD, pod.grace_period_seconds.map(Value::from));
     });
@@ -121,12 +112,12 @@ struct Earlier<'a> {
 impl<'a> Earlier<'a> {
     fn new(daemon_set: &Value, record: Option<&'a Record>) -> Self {
         let annotations = daemon_set.at(POD_ANNOTATIONS);
-        let data_plane = daemon_set.at(POD_LABELS)[DATA_PLANE_LABEL].as_str();
+        let data_plane = daemon_set.at(POD_LABELS)[keys::DATA_PLANE].as_str();
         Self {
             record,
             rewritten: data_plane.is_some_and(|it| it != DataPlane::Klipper.as_str()),
             hardened: annotations.has(HARDENED_ANNOTATION),
-            has_addresses: annotations.has(ADDRESSES_ANNOTATION),
+            has_addresses: annotations.has(keys::ADDRESSES),
         }
     }
 
@@ -230,7 +221,7 @@ fn volumes(asked: &Asked, pod: &Pod) -> Vec<Value> {
 fn write_labels(labels: &mut Value, asked: &Asked, data_plane: Option<DataPlane>) {
     let traffic_policy = data_plane.map(|_| asked.traffic_policy().as_str().into());
     labels.put(asked.owner.distribution.traffic_policy_label, traffic_policy);
-    labels.put(DATA_PLANE_LABEL, data_plane.map(|it| it.as_str().into()));
+    labels.put(keys::DATA_PLANE, data_plane.map(|it| it.as_str().into()));
 }
 
 fn write_pod_labels(labels: &mut Value, marks: Option<Marks<'_>>, replaced: &mut Replaced) {
@@ -260,15 +251,16 @@ fn annotations(asked: &Asked, pod: &Pod, marks: Marks<'_>) -> Vec<(String, Strin
         .filter_map(|(port, workload)| Some(format!("{}={}", port.name, workload.stats_port?)))
         .collect();
     let hardened = marks.settings.harden && pod.data_plane != DataPlane::Klipper;
+    // Only a pod event makes k3s write the status again, so what the status follows must roll the pods.
     let fixed = [
-        (IP_MODE_ANNOTATION, flag(marks.choice.ip_mode == IpMode::Proxy, IpMode::Proxy.as_str())),
+        (keys::IP_MODE, flag(marks.choice.ip_mode == IpMode::Proxy, IpMode::Proxy.as_str())),
         (HARDENED_ANNOTATION, flag(hardened, "true")),
         (sysctls::PORT_START_ANNOTATION, flag(pod.opens_low_ports, "true")),
         (sysctls::SOURCE_PORTS_ANNOTATION, flag(pod.widens_source_ports, "true")),
-        (ADDRESSES_ANNOTATION, marks.choice.listening.text()),
+        (keys::ADDRESSES, marks.choice.listening.text()),
         (AWAITED_ANNOTATION, marks.awaited.to_owned()),
-        (ADVERTISE_ANNOTATION, joined(&marks.choice.advertise)),
-        (TLS_PORTS_ANNOTATION, joined(&marks.choice.tls_ports)),
+        (keys::ADVERTISE, joined(&marks.choice.advertise)),
+        (keys::TLS_PORTS, joined(&marks.choice.tls_ports)),
         (STATS_PORTS_ANNOTATION, stats_ports.join(",")),
     ];
     let configs = rewritten(asked, pod)

@@ -6,11 +6,8 @@ use std::fmt::{self, Display};
 use std::net::IpAddr;
 
 use super::address::{addresses_in, joined};
+use super::keys::{ASSIGNED, HELD, PROPOSED};
 use super::ports::Ports;
-
-pub const ASSIGNED: &str = "svclb-policy/assigned";
-pub const HELD: &str = "svclb-policy/held";
-pub const PROPOSED: &str = "svclb-policy/proposed";
 
 /// The annotations as they are spelled. `service::state::read` says what they mean. Only the stored
 /// Service's count: whatever a write says of them is overwritten.

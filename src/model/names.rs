@@ -4,15 +4,8 @@ use std::fmt::{self, Display};
 
 use super::keyword::keywords;
 
-/// Starts every label and annotation that the policy owns.
-pub const PREFIX: &str = "svclb-policy/";
 /// Starts the name of every DaemonSet that ServiceLB writes.
 pub const DAEMON_SET_PREFIX: &str = "svclb-";
-/// On DaemonSets, their pods, and Services.
-pub const DATA_PLANE_LABEL: &str = "svclb-policy/data-plane";
-/// On a Service whose status the policy writes. The match conditions in `deploy/` read it: only such
-/// a status waits while policy-server is down.
-pub const STATUS_LABEL: &str = "svclb-policy/status";
 
 /// What k3s puts on a Service before it makes the DaemonSet.
 pub const FINALIZER: &str = "service.kubernetes.io/load-balancer-cleanup";
@@ -79,7 +72,7 @@ keywords! {
 }
 
 keywords! {
-    /// The values of [`STATUS_LABEL`]: whether the status follows the pods, or needs none.
+    /// The values of the label `svclb-policy/status`: whether the status follows the pods, or needs none.
     StatusKind { Rewritten = "rewritten", Direct = "direct" }
 }
 

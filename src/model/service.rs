@@ -75,6 +75,17 @@ impl Service {
         self.pinned_addresses().chain(advertised(&self.annotations)).collect()
     }
 
+    /// Every address that it could have a claim to, whatever the settings.
+    pub fn mentioned_addresses(&self) -> Vec<IpAddr> {
+        let Self { ledger, status, external_ips, .. } = self;
+        let held = ledger.held.as_ref().map_or(&[][..], |held| &held.addresses);
+        let stored = [ledger.assigned(), held, ledger.proposed(), &status.addresses, external_ips];
+        let mut all = [self.written_addresses(), stored.concat()].concat();
+        all.sort_unstable();
+        all.dedup();
+        all
+    }
+
     pub fn only_advertises(&self, address: IpAddr) -> bool {
         advertised(&self.annotations).contains(&address)
             && self.pinned_addresses().all(|pinned| pinned != address)

@@ -14,7 +14,7 @@ use super::obstacle::Clash;
 use super::state::{Grant, answers};
 use super::stored::read;
 use super::write::Write;
-use crate::admission::lookup::Pods;
+use crate::admission::lookup::{Listed, Pods};
 use crate::model::ledger::Assignment;
 use crate::model::net::{Port, Protocol};
 use crate::model::ports::Ports;
@@ -114,7 +114,26 @@ pub struct Claims<'a> {
     /// Those of the stored Service.
     own: Vec<Claim<'a>>,
     /// Those in the list, which is looked up only if somebody asks.
-    listed: OnceCell<BTreeMap<IpAddr, Vec<Claim<'a>>>>,
+    listed: OnceCell<Index<'a>>,
+}
+
+/// The claims of the listed Services. Few of those bear on one review, so each is read on demand.
+struct Index<'a> {
+    /// Each address, with the place in the list of a Service that mentions it. In order.
+    mentions: Vec<(IpAddr, usize)>,
+    /// By that place.
+    claims: Vec<OnceCell<BTreeMap<IpAddr, Vec<Claim<'a>>>>>,
+}
+
+impl Index<'_> {
+    fn new(services: &[Listed]) -> Self {
+        let mut mentions = Vec::new();
+        for (place, listed) in services.iter().enumerate() {
+            mentions.extend(listed.addresses().iter().map(|address| (*address, place)));
+        }
+        mentions.sort_unstable();
+        Self { mentions, claims: services.iter().map(|_| OnceCell::new()).collect() }
+    }
 }
 
 impl<'a> Claims<'a> {
@@ -124,15 +143,20 @@ impl<'a> Claims<'a> {
     }
 
     fn in_the_list(&self, address: IpAddr) -> impl Iterator<Item = &Claim<'a>> + Clone {
-        let index = self.listed.get_or_init(|| {
-            let mut index: BTreeMap<IpAddr, Vec<Claim<'a>>> = BTreeMap::new();
-            let services = self.write.neighbours.services().unwrap_or_default();
-            for claim in services.iter().flat_map(|it| Claim::all_of(it, self.write.settings)) {
-                index.entry(claim.address).or_default().push(claim);
+        let services = self.write.neighbours.services().unwrap_or_default();
+        let Index { mentions, claims } = self.listed.get_or_init(|| Index::new(services));
+        let read = move |place: usize| {
+            let mut by_address: BTreeMap<IpAddr, Vec<Claim<'a>>> = BTreeMap::new();
+            for claim in Claim::all_of(services[place].service(), self.write.settings) {
+                by_address.entry(claim.address).or_default().push(claim);
             }
-            index
-        });
-        index.get(&address).into_iter().flatten()
+            by_address
+        };
+        let from_here = mentions[mentions.partition_point(|(it, _)| *it < address)..].iter();
+        from_here
+            .take_while(move |(it, _)| *it == address)
+            .filter_map(move |&(_, place)| claims[place].get_or_init(|| read(place)).get(&address))
+            .flatten()
     }
 
     /// The other Services' claims to an address, whatever their ports.

@@ -9,20 +9,23 @@ use super::status::Listing;
 use crate::admission::json::{ANNOTATIONS, Json, LABELS, Path, Place};
 use crate::admission::{Request, Response};
 use crate::model::address::Ingress;
+use crate::model::keys;
 use crate::model::keyword::Keyword;
 use crate::model::ledger::Ledger;
-use crate::model::names::{DATA_PLANE_LABEL, FINALIZER, STATUS_LABEL};
+use crate::model::names::FINALIZER;
 use crate::model::net::Protocol;
 use crate::model::pod::DataPlane;
 use crate::model::service::Service;
 use crate::settings::Settings;
 
 const INGRESS: Path = &["status", "loadBalancer", "ingress"];
-const TRAFFIC_POLICY_LABEL: &str = "svclb-policy/external-traffic-policy";
-const PROXY_REASON_LABEL: &str = "svclb-policy/proxy-reason";
-const PROBLEM_LABEL: &str = "svclb-policy/problem";
-const OURS: [&str; 5] =
-    [DATA_PLANE_LABEL, TRAFFIC_POLICY_LABEL, STATUS_LABEL, PROXY_REASON_LABEL, PROBLEM_LABEL];
+const OURS: [&str; 5] = [
+    keys::DATA_PLANE,
+    keys::EXTERNAL_TRAFFIC_POLICY,
+    keys::STATUS,
+    keys::PROXY_REASON,
+    keys::PROBLEM,
+];
 
 pub fn has_labels(object: &Value) -> bool {
     OURS.iter().any(|key| object.at(LABELS).has(key))
@@ -69,11 +72,14 @@ fn set_labels(object: &mut Value, service: &Service, outcome: &Outcome, settings
         chosen => chosen,
     };
     object.edit(LABELS, |labels| {
-        labels.put(DATA_PLANE_LABEL, Some(data_plane.as_str().into()));
-        labels.put(TRAFFIC_POLICY_LABEL, Some(service.external_traffic_policy.as_str().into()));
-        labels.put(STATUS_LABEL, status.map(|kind| kind.as_str().into()));
-        labels.put(PROXY_REASON_LABEL, choice.proxy_reason.map(|reason| reason.as_str().into()));
-        labels.put(PROBLEM_LABEL, choice.problem().map(Value::from));
+        labels.put(keys::DATA_PLANE, Some(data_plane.as_str().into()));
+        labels.put(
+            keys::EXTERNAL_TRAFFIC_POLICY,
+            Some(service.external_traffic_policy.as_str().into()),
+        );
+        labels.put(keys::STATUS, status.map(|kind| kind.as_str().into()));
+        labels.put(keys::PROXY_REASON, choice.proxy_reason.map(|reason| reason.as_str().into()));
+        labels.put(keys::PROBLEM, choice.problem().map(Value::from));
         for (key, value) in &settings.service_labels {
             labels.put(key, Some(value.as_str().into()));
         }

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use super::state::answers;
 use super::stored::read;
-use crate::admission::lookup::{self, Host, Pods};
+use crate::admission::lookup::{self, Host, Listed, Pods};
 use crate::admission::pod::ReadyPod;
 use crate::model::listening::Listening;
 use crate::model::names::Distribution;
@@ -14,7 +14,7 @@ use crate::settings::Settings;
 pub struct Neighbours<'a> {
     host: Option<&'a dyn Host>,
     pub settings: &'a Settings,
-    services: OnceCell<Option<Vec<Service>>>,
+    services: OnceCell<Option<Vec<Listed>>>,
     pods: OnceCell<Option<Vec<ReadyPod>>>,
 }
 
@@ -28,11 +28,12 @@ impl<'a> Neighbours<'a> {
         pods: Option<Vec<ReadyPod>>,
         settings: &'a Settings,
     ) -> Self {
+        let services = services.map(|all| Vec::from_iter(all.into_iter().map(Listed::new)));
         Self { host: None, settings, services: services.into(), pods: pods.into() }
     }
 
     /// `None` if they cannot be listed.
-    pub fn services(&self) -> Option<&[Service]> {
+    pub fn services(&self) -> Option<&[Listed]> {
         self.services.get_or_init(|| lookup::services(self.host?)).as_deref()
     }
 
@@ -44,7 +45,7 @@ impl<'a> Neighbours<'a> {
 
     /// ServiceLB's other Services.
     pub fn others(&self, own: &Service) -> impl Iterator<Item = &Service> {
-        let all = self.services().into_iter().flatten();
+        let all = self.services().into_iter().flatten().map(Listed::service);
         all.filter(|other| other.is_ours() && other.identity.key() != own.identity.key())
     }
 

@@ -9,6 +9,7 @@ use super::{call_back, edit, warnings};
 use crate::annotations::Choice;
 use crate::model::ledger::Ledger;
 use crate::model::names::StatusKind;
+use crate::model::warning::Warning;
 
 /// What becomes of a write that is accepted.
 pub struct Outcome {
@@ -17,11 +18,11 @@ pub struct Outcome {
     pub labels: Option<(Choice, Option<StatusKind>)>,
     /// `None` for an owner's write, which cannot change the status.
     pub listing: Option<Listing>,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 /// The error is a denial.
-pub fn review(write: &Write<'_>) -> Result<Outcome, String> {
+pub fn review(write: &Write<'_>) -> Result<Outcome, Warning> {
     let claims = Claims::new(write);
     let step = step(&write.state, &write.wish, &claims);
     let (choice, _) = write.choose(&step.now);
@@ -36,7 +37,10 @@ pub fn review(write: &Write<'_>) -> Result<Outcome, String> {
                 !write.service.has_finalizer && write.stored.is_some_and(|it| it.has_finalizer);
             (None, status.kind_as_stored(), status.is_stale() || drops_the_finalizer)
         }
-        Writer::Finalizer(_) if call_back::is_parked(write, &step) => return Err(warnings.concat()),
+        // The one warning says what it waits for.
+        Writer::Finalizer(_) if call_back::is_parked(write, &step) => {
+            return Err(warnings.remove(0));
+        }
         Writer::Finalizer(_) | Writer::Status(_) => {
             let (listing, kind) = status.listing(&mut warnings);
             let applies_next = matches!(write.writer, Writer::Finalizer(_));

@@ -13,6 +13,7 @@ use std::net::IpAddr;
 use super::claims::{Claim, Claims, Right};
 use super::obstacle::Obstacle;
 use super::state::State;
+use super::warnings::not_listed;
 use super::write::{Write, Writer};
 use crate::admission::lookup::Pods;
 use crate::annotations::Choice;
@@ -21,6 +22,7 @@ use crate::model::listening::Listening;
 use crate::model::names::{IpMode, StatusKind};
 use crate::model::pod::DataPlane;
 use crate::model::service::Service;
+use crate::model::warning::Warning;
 
 const NO_IP_MODE: &str = "Kubernetes before 1.30 has no ipMode: traffic bypasses the svclb pod, and a \
     client can forge the PROXY or X-Forwarded-For header";
@@ -68,7 +70,7 @@ impl Status<'_, '_> {
     }
 
     /// What to make of k3s's write, and the label.
-    pub fn listing(&self, warnings: &mut Vec<String>) -> (Listing, Option<StatusKind>) {
+    pub fn listing(&self, warnings: &mut Vec<Warning>) -> (Listing, Option<StatusKind>) {
         let (write, listening) = (self.claims.write, &self.choice.listening);
         let own = Vec::from_iter(listening.addresses().iter().copied().map(Ingress::Address));
         // One that gets pods is served as before until the first of them is Ready.
@@ -84,7 +86,7 @@ impl Status<'_, '_> {
             return (self.only(&[], IpMode::Vip), self.kind(false, false));
         }
         if self.choice.ip_mode == IpMode::Proxy && write.service.status.lacks_ip_mode {
-            warnings.push(NO_IP_MODE.into());
+            warnings.push(NO_IP_MODE.to_owned().into());
         }
         let (ip_mode, advertised) = self.way_in(warnings);
         let listing = match (listening, advertised) {
@@ -152,11 +154,11 @@ impl Status<'_, '_> {
     }
 
     /// The `ipMode`, and what is advertised. Both wait while a pod would swallow the traffic.
-    fn way_in(&self, warnings: &mut Vec<String>) -> (IpMode, &[Ingress]) {
+    fn way_in(&self, warnings: &mut Vec<Warning>) -> (IpMode, &[Ingress]) {
         let Choice { ip_mode, advertise, .. } = self.choice;
         let Some(reason) = self.why_pods_cannot_serve() else { return (*ip_mode, advertise) };
         let kept = if advertise.is_empty() { "ipMode stays VIP" } else { "advertise waits" };
-        warnings.push(format!("{kept}, because {reason}"));
+        warnings.push(format!("{kept}, because {reason}").into());
         (IpMode::Vip, &[])
     }
 
@@ -182,7 +184,7 @@ impl Status<'_, '_> {
 
     /// The scheduler keeps the Services on the nodes apart, but not from one that has chosen a node's
     /// address, and needs no pod there.
-    fn chosen_by_others(&self, warnings: &mut Vec<String>) -> Vec<IpAddr> {
+    fn chosen_by_others(&self, warnings: &mut Vec<Warning>) -> Vec<IpAddr> {
         let write = self.claims.write;
         // Then its pods may be from a time when it had addresses, and k3s lists their nodes.
         let had_addresses = self.choice.ip_mode == IpMode::Vip
@@ -200,7 +202,7 @@ impl Status<'_, '_> {
                 }
                 None => return false,
             };
-            warnings.push(format!("{address} is not listed: {reason}"));
+            warnings.push(not_listed(*address, reason));
             true
         };
         let granted =

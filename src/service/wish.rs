@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use crate::annotations::{Choice, Context, Own, addresses};
 use crate::model::address::{Ingress, entries};
+use crate::model::keys::PREFIX;
 use crate::model::listening::Listening;
-use crate::model::names::PREFIX;
 use crate::model::pins::{Pin, PinKind};
 use crate::model::quoted::Quoted;
 use crate::model::service::Service;

@@ -2,13 +2,14 @@
 //! where it stops one installation and not every later write.
 
 use super::values::{Error, Field};
-use crate::model::names::{PREFIX, is_dns_name};
+use crate::model::keys;
+use crate::model::names::is_dns_name;
 
 /// Keys and values.
 pub type Labels = Vec<(String, String)>;
 
 const OWNED_PREFIXES: [&str; 4] = [
-    PREFIX,
+    keys::PREFIX,
     "svccontroller.k3s.cattle.io/",
     "svccontroller.rke2.cattle.io/",
     "objectset.rio.cattle.io/",

@@ -1,7 +1,12 @@
 //! `svclb plan` as a library: the traffic model against measurements, and what a plan reports.
 
 mod direct;
+mod evidence;
+mod flux;
+mod holders;
+mod isolation;
 mod moving;
+mod reasons;
 mod today;
 
 use std::sync::Arc;

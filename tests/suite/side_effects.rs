@@ -96,14 +96,3 @@ fn the_shipped_network_policy_is_the_remedy_under_cis() {
         &["CIS profile", "add them to the input"],
     );
 }
-
-#[rstest]
-#[case(json!({"ipBlock": {"cidr": "198.51.100.0/24"}}), true)]
-#[case(json!({"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "kube-system"}}}), false)]
-fn a_backend_that_would_not_admit_the_pod_is_warned_of(#[case] from: Value, #[case] warned: bool) {
-    let web = balancer("web", json!({"selector": {"app": "web"}}));
-    let objects =
-        [node(1, false), web, network_policy("default", json!({"ingress": [{"from": [from]}]}))];
-    let warnings = plan(json!({"ipMode": "Proxy"}), &objects).services[0].warnings.concat();
-    assert_eq!(warnings.contains("NetworkPolicy default/extra"), warned, "{warnings}");
-}

@@ -14,6 +14,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec, SecurityContext};
+use svclb_policy::keys;
 
 pub use self::config::{Listener, Proxy, Route};
 pub(crate) use self::files::lb_containers;
@@ -86,7 +87,7 @@ pub(crate) fn mounts_a_secret(spec: &PodSpec) -> bool {
 
 /// The ports that the policy has marked as wanting TLS.
 pub(crate) fn tls_ports(template: &PodTemplateSpec) -> Vec<Port> {
-    let marked = || template.metadata.as_ref()?.annotations.as_ref()?.get("svclb-policy/tls-ports");
+    let marked = || template.metadata.as_ref()?.annotations.as_ref()?.get(keys::TLS_PORTS);
     let numbers = marked().map(|text| list(text)).unwrap_or_default();
     numbers.into_iter().map(|port| Port { port, protocol: Protocol::Tcp }).collect()
 }

@@ -9,9 +9,10 @@ use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{Container, PodSpec, PodTemplateSpec};
 use serde_json::{Value, json};
+use svclb_policy::{Listed, keys};
 
 use super::kubelet::{self, Program};
-use crate::host::{ListCache, Lookups, Selector, api_service};
+use crate::host::{ListCache, Lookups, ParsedServices, Selector, api_service};
 use crate::objects::{
     Distribution, Endpoints, HostPort, Key, Labels, NetworkPolicy, Node, Port, Service, Typed,
 };
@@ -44,6 +45,7 @@ pub struct Store {
     /// Several pods may hold one port, on different addresses.
     pub(super) host_ports: HashMap<(NodeId, Port), Vec<PodId>>,
     pub(super) pod_lists: Arc<ListCache>,
+    parsed_services: Arc<ParsedServices>,
     /// The Services at each of the last reviews. policy-server's watch has got as far as the oldest.
     pub(super) watched: VecDeque<BTreeMap<Key, Arc<Service>>>,
 }
@@ -70,6 +72,11 @@ impl Store {
     pub(crate) fn level_against_host_ports(&self, namespace: &str) -> Option<&str> {
         let level = self.namespaces.get(namespace)?.get("pod-security.kubernetes.io/enforce")?;
         (level != "privileged").then_some(level)
+    }
+
+    /// The labels of a pod that a Service selects, else its selector's.
+    pub(crate) fn labels_behind<'a>(&'a self, service: &'a Service) -> Option<&'a Labels> {
+        self.backend_labels.get(&service.key()).or(service.spec().selector.as_ref())
     }
 
     /// Whether a Service has a ready endpoint on a node.
@@ -166,7 +173,7 @@ impl Template {
 
     /// The value of the policy's data-plane label.
     pub fn data_plane(&self) -> Option<&str> {
-        self.labels.get("svclb-policy/data-plane").map(String::as_str)
+        self.labels.get(keys::DATA_PLANE).map(String::as_str)
     }
 
     /// What its `lb-*` containers hold: added capabilities, `root`, and forwarding `sysctls`.
@@ -201,18 +208,12 @@ impl Template {
 
     /// Whether the policy keeps its pods off every node, because the Service has no address.
     pub fn answers_nowhere(&self) -> bool {
-        self.spec
-            .node_selector
-            .as_ref()
-            .is_some_and(|it| it.contains_key("svclb-policy/has-no-address"))
+        self.spec.node_selector.as_ref().is_some_and(|it| it.contains_key(keys::HAS_NO_ADDRESS))
     }
 
     /// Whether the policy keeps its pods off every node, because kube-proxy alone serves the Service.
     pub(crate) fn needs_no_pod(&self) -> bool {
-        self.spec
-            .node_selector
-            .as_ref()
-            .is_some_and(|it| it.contains_key("svclb-policy/needs-no-pod"))
+        self.spec.node_selector.as_ref().is_some_and(|it| it.contains_key(keys::NEEDS_NO_POD))
     }
 
     /// Whether its ports are on every address of the nodes.
@@ -229,6 +230,10 @@ impl Template {
 impl Lookups for Store {
     fn list_cache(&self) -> Option<&ListCache> {
         Some(&self.pod_lists)
+    }
+
+    fn parsed_services(&self, query: &[u8]) -> Option<Vec<Listed>> {
+        self.parsed_services.list(self.watched.front().unwrap_or(&self.services).values(), query)
     }
 
     fn get(&self, kind: &str, namespace: &str, name: &str) -> Result<Cow<'_, Value>> {

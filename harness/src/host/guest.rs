@@ -23,6 +23,10 @@ impl Guest for Linked {
             fn kubernetes(&self, operation: &str, query: &[u8]) -> Option<Vec<u8>> {
                 lookups::answer(&*self.0, operation, query).ok()
             }
+
+            fn services(&self, query: &[u8]) -> Option<Vec<svclb_policy::Listed>> {
+                self.0.parsed_services(query)
+            }
         }
 
         match operation {

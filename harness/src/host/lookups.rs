@@ -3,11 +3,14 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use svclb_policy::Listed;
+
+use crate::objects::Service;
 
 /// The objects that a policy can look up.
 pub trait Lookups: Send + Sync {
@@ -20,6 +23,41 @@ pub trait Lookups: Send + Sync {
     /// Where answers to list queries may be kept, by their query, as policy-server's watches keep them.
     fn list_cache(&self) -> Option<&ListCache> {
         None
+    }
+
+    /// All Services as the linked-in policy reads them, if they are kept so.
+    fn parsed_services(&self, _query: &[u8]) -> Option<Vec<Listed>> {
+        None
+    }
+}
+
+/// The last list of Services. A review lists them all, and few have changed since the one before, so
+/// parsing each list afresh would make a plan's time grow with the square of the Services.
+#[derive(Default)]
+pub(crate) struct ParsedServices(Mutex<Vec<(Arc<Service>, Option<Listed>)>>);
+
+impl ParsedServices {
+    /// The policy has only one query for Services, and that selects them all.
+    pub fn list<'a>(
+        &self,
+        services: impl ExactSizeIterator<Item = &'a Arc<Service>>,
+        query: &[u8],
+    ) -> Option<Vec<Listed>> {
+        let query: Query = serde_json::from_slice(query).ok()?;
+        let parse = |service: &Arc<Service>| {
+            let item = serde_json::to_vec(&as_listed(service.json.clone(), &query));
+            (Arc::clone(service), item.ok().and_then(|item| Listed::parse(&item)))
+        };
+        let mut last = self.0.lock().expect("parsing does not panic");
+        last.truncate(services.len());
+        for (place, service) in services.enumerate() {
+            match last.get_mut(place) {
+                Some((known, _)) if Arc::ptr_eq(known, service) => {}
+                Some(outdated) => *outdated = parse(service),
+                None => last.push(parse(service)),
+            }
+        }
+        Some(last.iter().filter_map(|(_, listed)| listed.clone()).collect())
     }
 }
 
@@ -155,24 +193,25 @@ pub fn answer(lookups: &dyn Lookups, operation: &str, query: &[u8]) -> Result<Ve
 fn list(lookups: &dyn Lookups, query: &[u8]) -> Result<Vec<u8>> {
     let query: Query = serde_json::from_slice(query)?;
     let selector = Selector::parse(query.label_selector.as_deref().unwrap_or_default())?;
-    let mut items = lookups.list(&query.kind, &query.namespace, &selector)?;
-    if let Some(masks) = &query.field_masks {
-        let masks: Vec<&str> = masks.iter().map(String::as_str).chain(["metadata"]).collect();
-        items.iter_mut().for_each(|item| prune(item, &masks));
-    }
-    // policy-server's items always have their namespace.
-    for item in &mut items {
-        if item["metadata"].is_object() && item["metadata"]["namespace"].is_null() {
-            item["metadata"]["namespace"] = "default".into();
-        }
-    }
+    let items = lookups.list(&query.kind, &query.namespace, &selector)?;
     let mut list = json!({
         "apiVersion": query.api_version,
         "kind": format!("{}List", query.kind),
         "metadata": {}
     });
-    list["items"] = items.into();
+    list["items"] = items.into_iter().map(|item| as_listed(item, &query)).collect();
     Ok(serde_json::to_vec(&list)?)
+}
+
+fn as_listed(mut item: Value, query: &Query) -> Value {
+    if let Some(masks) = &query.field_masks {
+        prune(&mut item, &Vec::from_iter(masks.iter().map(String::as_str).chain(["metadata"])));
+    }
+    // policy-server's items always have their namespace.
+    if item["metadata"].is_object() && item["metadata"]["namespace"].is_null() {
+        item["metadata"]["namespace"] = "default".into();
+    }
+    item
 }
 
 /// Keeps only the dotted paths in `masks`. A path passes through lists.

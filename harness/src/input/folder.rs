@@ -7,35 +7,42 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::manifests::{FromManifest, Subject};
-use super::skipped::{Fault, Skipped};
+use super::skipped::{Fault, Skipped, is_template};
 use super::source::{Source, read_bytes};
+use super::variables::Variables;
 
 const MAX_DEPTH: usize = 32;
 
-/// Whether text still has a place for Helm, Jinja, Flux or envsubst to fill.
-pub fn is_template(text: &str) -> bool {
-    text.contains("{{") || text.contains("${")
+/// The manifests in a folder and below it.
+pub fn files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    find_files(folder, 0, &mut files).map(|()| files)
 }
 
 /// Adds the objects that matter, and says whether there was any Kubernetes object at all.
 pub fn read<T: FromManifest>(
-    folder: &Path,
+    files: &[PathBuf],
+    variables: &Variables,
     objects: &mut Vec<T>,
     skipped: &mut Skipped,
-) -> Result<bool> {
-    let (mut files, mut any) = (Vec::new(), false);
-    find_files(folder, 0, &mut files)?;
+) -> bool {
+    let mut any = false;
     for file in files {
         objects.extend(T::start_of_file(&file.display().to_string()));
         let known = objects.len() + skipped.services.len() + skipped.others.len();
-        any |= read_file(&file, objects, skipped);
+        any |= read_file(file, variables, objects, skipped);
         skipped.files +=
             usize::from(known == objects.len() + skipped.services.len() + skipped.others.len());
     }
-    Ok(any || !skipped.services.is_empty())
+    any || !skipped.services.is_empty()
 }
 
-fn read_file<T: FromManifest>(path: &Path, objects: &mut Vec<T>, skipped: &mut Skipped) -> bool {
+fn read_file<T: FromManifest>(
+    path: &Path,
+    variables: &Variables,
+    objects: &mut Vec<T>,
+    skipped: &mut Skipped,
+) -> bool {
     let name = path.display().to_string();
     let unopened = |subject: Subject, line: usize, cause: String| Fault { subject, line, cause };
     let bytes = match read_bytes(path) {
@@ -46,7 +53,7 @@ fn read_file<T: FromManifest>(path: &Path, objects: &mut Vec<T>, skipped: &mut S
         }
     };
     let source = match Source::decode(&name, bytes.clone()) {
-        Ok(source) => source,
+        Ok(source) => variables.fill(source),
         Err((line, cause)) => {
             let text = String::from_utf8_lossy(&bytes).replace('\0', "");
             skipped.note(&name, "", unopened(guess(&text), line, cause.into()));

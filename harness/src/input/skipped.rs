@@ -57,3 +57,8 @@ impl Skipped {
         }
     }
 }
+
+/// Whether text still has a place for Helm, Jinja, Flux or envsubst to fill.
+pub fn is_template(text: &str) -> bool {
+    text.contains("{{") || text.contains("${")
+}

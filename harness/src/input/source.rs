@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::invalid::Invalid;
 use super::manifests::{FromManifest, Manifests, Subject};
-use super::skipped::{Fault, Skipped};
+use super::skipped::{Fault, Skipped, is_template};
 use super::syntax::{self, Repeats};
 use super::{decode, locate, parallel};
 
@@ -51,6 +51,10 @@ impl Source {
 
     pub(super) fn text(&self) -> &str {
         &self.text
+    }
+
+    pub(super) fn with_text(self, text: String) -> Self {
+        Self { text, ..self }
     }
 
     pub(super) fn line(&self, number: usize) -> &str {
@@ -94,24 +98,27 @@ impl Source {
     /// The Kubernetes objects that matter.
     pub fn objects<T: FromManifest>(&self) -> Result<Vec<T>> {
         let mut objects = Vec::new();
-        ensure!(
-            self.collect_all(&mut objects, &mut Skipped::default())?,
-            "{}: there is no Kubernetes object in it",
-            self.name
-        );
+        let (any, mut faults) = self.collect(&mut objects).map_err(|it| self.to_error(&it))?;
+        if let Some(fault) = faults.find(|it| !matches!(it.subject, Subject::Unrendered)) {
+            return Err(self.to_error(&fault));
+        }
+        ensure!(any, "{}: there is no Kubernetes object in it", self.name);
         Ok(objects)
     }
 
-    /// As [`Self::collect`], but any fault is an error.
+    /// As [`Self::collect`], but a fault is an error unless another tool is yet to mend it.
     pub(super) fn collect_all<T: FromManifest>(
         &self,
         objects: &mut Vec<T>,
         skipped: &mut Skipped,
     ) -> Result<bool> {
-        let (any, faults) = self.collect(objects).map_err(|fault| self.to_error(&fault))?;
+        let (mut any, faults) = self.collect(objects).map_err(|fault| self.to_error(&fault))?;
         for fault in faults {
-            ensure!(matches!(fault.subject, Subject::Unrendered), self.to_error(&fault));
-            skipped.note(&self.name, "", fault);
+            let has_a_variable = is_template(&fault.cause);
+            let is_unrendered = matches!(fault.subject, Subject::Unrendered);
+            ensure!(has_a_variable || is_unrendered, self.to_error(&fault));
+            any = true;
+            skipped.note(&self.name, &fault.cause.clone(), fault);
         }
         Ok(any)
     }

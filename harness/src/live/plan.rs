@@ -24,7 +24,8 @@ pub fn report(
     network: &Network,
 ) -> anyhow::Result<Report> {
     let mut inventory = Inventory::read(session).map_err(Error::report)?;
-    let mut policy = policy.clone();
+    inventory.add_other_balancers(session).map_err(Error::report)?;
+    let (mut policy, mut has_settings) = (policy.clone(), has_settings);
     if !has_settings {
         let (installed, otherwise) = match Policies::read(session) {
             Err(error) if error.is_forbidden() => {
@@ -36,9 +37,13 @@ pub fn report(
         };
         inventory.assumptions.push(match installed {
             Some(_) => "The settings are those of the installed policy (--settings).".into(),
-            None => format!("{otherwise}, so the settings are the defaults (--settings)."),
+            None => format!(
+                "{otherwise}, so the settings are the defaults, but for any above (--settings)."
+            ),
         });
+        has_settings = installed.is_some();
         policy = installed.unwrap_or(policy);
     }
-    Report::new(&inventory.snapshot(policy.namespace()), &policy, network, &mut |_, _| {})
+    let new = if has_settings { Report::new } else { Report::without_settings };
+    new(&inventory.snapshot(policy.namespace()), &policy, network, &mut |_, _| {})
 }

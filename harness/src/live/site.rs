@@ -73,6 +73,10 @@ pub enum Kind {
     ConfigMap,
     Lease,
     IPAddressPool,
+    L2Advertisement,
+    BGPAdvertisement,
+    CiliumLoadBalancerIPPool,
+    CiliumL2AnnouncementPolicy,
     Secret,
 }
 
@@ -96,6 +100,12 @@ impl Kind {
             Self::ConfigMap => ("v1", "configmaps"),
             Self::Lease => ("coordination.k8s.io/v1", "leases"),
             Self::IPAddressPool => ("metallb.io/v1beta1", "ipaddresspools"),
+            Self::L2Advertisement => ("metallb.io/v1beta1", "l2advertisements"),
+            Self::BGPAdvertisement => ("metallb.io/v1beta1", "bgpadvertisements"),
+            Self::CiliumLoadBalancerIPPool => ("cilium.io/v2", "ciliumloadbalancerippools"),
+            Self::CiliumL2AnnouncementPolicy => {
+                ("cilium.io/v2alpha1", "ciliuml2announcementpolicies")
+            }
             Self::Secret => ("v1", "secrets"),
         }
     }

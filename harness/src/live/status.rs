@@ -10,6 +10,7 @@ use std::ops::RangeInclusive;
 use anyhow::Context;
 use ipnet::{IpAddrRange, Ipv4AddrRange, Ipv6AddrRange};
 use k8s_openapi::api::core::v1 as core;
+use svclb_policy::Code;
 use svclb_policy::pools::{Announce, Pool, Pools};
 
 pub use self::overview::Overview;
@@ -21,7 +22,6 @@ use crate::cluster::ADMIN;
 use crate::host::Policy;
 use crate::network::NodeLease;
 use crate::objects::Service;
-use crate::plan::reason_in;
 
 /// Changes nothing. The installed policy's settings replace those of `policy`.
 pub fn status(session: &mut Session<'_>, policy: &Policy) -> anyhow::Result<Overview> {
@@ -120,11 +120,12 @@ fn waiting(
         return Ok(Vec::new());
     }
     let cluster = Inventory::read(session)?.snapshot(policy.namespace()).unsettled()?;
+    let (policy, reasons) = policy.noting_reasons();
     let entry = |service: &&Service| {
-        let review = cluster.review(policy, ADMIN, service.json.clone(), Some(&service.json));
-        let warning = review.warnings.iter().find(|it| it.contains("answers nowhere"));
-        let reason = match warning {
-            Some(warning) => reason_in(warning),
+        cluster.review(&policy, ADMIN, service.json.clone(), Some(&service.json));
+        let wait = reasons.take().into_values().flatten().find(|it| it.code == Code::Waits);
+        let reason = match &wait {
+            Some(wait) => &*wait.cause,
             None if service.is_pending() => "k3s has not tried again yet",
             None => "it has no Ready pod or backend: run svclb verify",
         };

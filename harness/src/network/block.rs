@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::net::IpAddr;
 use std::str::FromStr;
 
-use ipnet::{IpAdd, IpNet, IpSub, Ipv4Subnets, Ipv6Subnets};
+use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use crate::objects::Range;
 
@@ -16,11 +16,8 @@ pub struct Block {
 }
 
 impl Block {
-    /// Leaves out an end that the pool never gives, since the node needs it: `192.0.2.240/28` ends
-    /// with the broadcast address of its LAN. `None` if nothing remains.
+    /// With both ends, even one such as `192.0.2.0`: no pool hands that out, but a Service may pin it.
     pub fn new((first, last): (IpAddr, IpAddr)) -> Option<Self> {
-        let first = if is_for_a_host(first) { first } else { next(first) };
-        let last = if is_for_a_host(last) { last } else { previous(last) };
         (first <= last && first.is_ipv4() == last.is_ipv4()).then_some(Self { first, last })
     }
 
@@ -46,33 +43,12 @@ impl Block {
     }
 }
 
-fn is_for_a_host(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(address) => !matches!(address.octets(), [.., 0 | 255]),
-        IpAddr::V6(address) => !matches!(address.segments(), [.., 0, 0, 0, 0]),
-    }
-}
-
-fn next(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V4(address) => address.saturating_add(1).into(),
-        IpAddr::V6(address) => address.saturating_add(1).into(),
-    }
-}
-
-fn previous(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V4(address) => address.saturating_sub(1).into(),
-        IpAddr::V6(address) => address.saturating_sub(1).into(),
-    }
-}
-
 impl FromStr for Block {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let block = Range::parse(text).and_then(|range| Self::new(range.ends()));
-        block.ok_or("expected a CIDR, a range such as 192.0.2.240-192.0.2.247, or a host's address")
+        block.ok_or("expected a CIDR, a range such as 192.0.2.240-192.0.2.247, or an address")
     }
 }
 

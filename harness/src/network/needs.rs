@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
+use svclb_node::check_labels;
 use svclb_policy::pools::{Announce, Pools};
 
 use super::block::Block;
@@ -11,8 +12,6 @@ use crate::host::Policy;
 use crate::objects::{Key, Manifest, Node, Object, Port};
 use crate::plan::{Plan, ServiceState};
 use crate::snapshot::Snapshot;
-
-const EXCLUDE: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
 
 /// The nodes as the input has them. A [`Snapshot`] would make up those that are missing.
 pub struct Hosts {
@@ -66,8 +65,7 @@ impl<'a> Needs<'a> {
         plan: &Plan,
         policy: &Policy,
     ) -> Result<Self> {
-        let pools =
-            Pools::from_settings(&policy.settings().to_string()).map_err(|it| anyhow!(it))?;
+        let pools = policy.pools()?;
         let mut needs =
             Self { hosts, pools, addresses: BTreeMap::new(), host_ports: hosts.ports.clone() };
         for planned in &plan.services {
@@ -90,6 +88,22 @@ impl<'a> Needs<'a> {
         ranges.filter_map(|range| Block::new(range.into_inner()))
     }
 
+    /// Fails if a block has an address of the API server.
+    pub fn check_api_addresses(&self, blocks: &[Block]) -> Result<()> {
+        for node in self.hosts.nodes.values() {
+            for (address, flag) in node.api_addresses() {
+                if let Some(block) = blocks.iter().find(|block| block.contains(address)) {
+                    bail!(
+                        "{block} includes {address}, an address of the API server ({flag} on {}), \
+                         which no Service may have: leave that address out",
+                        node.name
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Whether the address is in a pool that the nodes answer for.
     pub fn is_ours(&self, address: IpAddr) -> bool {
         self.pools.of(address).is_some_and(|pool| !matches!(pool.announce, Announce::None))
@@ -97,9 +111,8 @@ impl<'a> Needs<'a> {
 
     /// Whether some pool wants this node to answer.
     pub fn wants(&self, node: &Node) -> bool {
-        let has_label = |(key, value): &(String, String)| node.labels.get(key) == Some(value);
         let mut ours = self.pools.iter().filter(|pool| !matches!(pool.announce, Announce::None));
-        !node.labels.contains_key(EXCLUDE) && ours.any(|pool| pool.nodes.iter().all(has_label))
+        ours.any(|pool| check_labels(&node.labels, &pool.nodes).is_ok())
     }
 
     /// Whether an address must follow its backends, which no set-up by hand is likely to do.

@@ -54,6 +54,7 @@ fn check(blocks: &[Block], needs: &Needs<'_>, options: &Options) -> Result<()> {
             }
         }
     }
+    needs.check_api_addresses(blocks)?;
     for named in options.interface.iter().map(|it| &it.block).chain(&options.routed) {
         ensure!(
             blocks.iter().any(|block| block.overlaps(*named)),

@@ -3,8 +3,10 @@
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Map, Value};
+use svclb_policy::keys;
 
 use super::endpoints::Endpoints;
+use super::foreign::{Foreign, ForeignKind};
 use super::key::{Key, Labels};
 use super::metallb::MetalLbPool;
 use super::network_policy::NetworkPolicy;
@@ -72,6 +74,8 @@ pub enum Manifest {
     MetalLbPool(MetalLbPool),
     /// The name of the file that the manifests after it are from.
     File(String),
+    /// Any other object that holds or announces the pools of another load balancer.
+    Foreign(Foreign),
 }
 
 impl FromManifest for Manifest {
@@ -101,12 +105,15 @@ impl FromManifest for Manifest {
             let namespace = metadata["namespace"].as_str().unwrap_or("default");
             Some(Key::new(namespace, metadata["name"].as_str()?))
         };
+        if let Some(foreign) = Foreign::new(document) {
+            return Ok(Some(match foreign.kind {
+                ForeignKind::MetalLbPool => Self::MetalLbPool(MetalLbPool::new(foreign)),
+                _ => Self::Foreign(foreign),
+            }));
+        }
         let chart = chart::examine(document)?;
         Ok(match (text("apiVersion").split('/').next(), text("kind")) {
             (Some("gateway.networking.k8s.io"), "Gateway") => key().map(Self::Gateway),
-            (Some("metallb.io"), "IPAddressPool") => {
-                key().map(|key| Self::MetalLbPool(MetalLbPool::new(key.name, document)))
-            }
             _ => chart.map(Self::Chart),
         })
     }
@@ -118,12 +125,17 @@ impl FromManifest for Manifest {
 
 /// Reads labels and annotations as they are in repositories, where the model can do without them.
 fn tidy_metadata(json: &mut Value) -> Result<(), Invalid> {
+    // Nothing will fill in what a cluster has stored.
+    let is_stored = json["metadata"]["uid"].is_string();
+    if !is_stored {
+        check_filled_in(&json["spec"])?;
+    }
     for name in ["labels", "annotations"] {
         let path = format!("/metadata/{name}");
         let Some(Value::Object(map)) = json.pointer_mut(&path) else { continue };
         // A template leaves `key:` where a value is unset, and Go reads that as an empty string.
         map.values_mut().filter(|value| value.is_null()).for_each(|value| *value = "".into());
-        let is_open = |value: &Value| value.as_str().is_some_and(is_template);
+        let is_open = |value: &Value| !is_stored && value.as_str().is_some_and(is_template);
         if let Some((key, value)) =
             map.iter().find(|(key, value)| shapes_the_plan(key) && is_open(value))
         {
@@ -141,11 +153,29 @@ fn tidy_metadata(json: &mut Value) -> Result<(), Invalid> {
     Ok(())
 }
 
+/// These take any text, so a variable in them would pass for a mistyped address or another class.
+fn check_filled_in(spec: &Value) -> Result<(), Invalid> {
+    let is_open = |field: &&str| spec.get(field).is_some_and(|it| is_template(&it.to_string()));
+    let open = ["loadBalancerIP", "loadBalancerClass", "externalIPs"].into_iter().find(is_open);
+    open.map_or(Ok(()), |field| {
+        let message = format!("{field} is {}, which is not filled in", spec[field]);
+        Err(Invalid::at(&["spec", field], message))
+    })
+}
+
 /// What the policy stores is left out: its configurations have variables of their own.
 fn shapes_the_plan(key: &str) -> bool {
-    (key.starts_with("svclb-policy/")
+    const PREFIXES: [&str; 6] = [
+        "svccontroller.",
+        "metallb.io/",
+        "metallb.universe.tf/",
+        "kube-vip.io/loadbalancerIPs",
+        "lbipam.cilium.io/",
+        "io.cilium/lb-ipam-",
+    ];
+    (key.starts_with(keys::PREFIX)
         && !key.starts_with("svclb-policy/config-")
-        && key != "svclb-policy/original")
-        || key.starts_with("svccontroller.")
+        && key != keys::ORIGINAL)
+        || PREFIXES.iter().any(|prefix| key.starts_with(prefix))
         || key.ends_with("/load-balancer-source-ranges")
 }

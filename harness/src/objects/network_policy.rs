@@ -65,6 +65,28 @@ impl NetworkPolicy {
             && selects(self.spec.pod_selector.as_ref(), pod.labels)
     }
 
+    /// Whether it would select the pod if that had more labels than are known.
+    pub(crate) fn may_select(&self, pod: &PeerPod<'_>) -> bool {
+        let mut selector = self.spec.pod_selector.clone().unwrap_or_default();
+        selector
+            .match_labels
+            .iter_mut()
+            .for_each(|it| it.retain(|key, _| pod.labels.contains_key(key)));
+        if let Some(requirements) = &mut selector.match_expressions {
+            requirements.retain(|it| pod.labels.contains_key(&it.key));
+        }
+        pod.namespace == self.key.namespace && selects(Some(&selector), pod.labels)
+    }
+
+    /// The ranges that it lets in to the pods of a namespace with these labels.
+    pub(crate) fn ranges_admitted_to(&self, namespace: &str, labels: &Labels) -> Vec<IpNet> {
+        let applies =
+            namespace == self.key.namespace && selects(self.spec.pod_selector.as_ref(), labels);
+        let rules = self.spec.ingress.iter().flatten().filter(|_| applies);
+        let peers = rules.flat_map(|rule| rule.from.iter().flatten());
+        peers.filter_map(|peer| peer.ip_block.as_ref()?.cidr.parse().ok()).collect()
+    }
+
     pub(crate) fn allows(
         &self,
         direction: Direction,
@@ -118,7 +140,7 @@ fn is_port(rule: &NetworkPolicyPort, port: &TargetPort<'_>) -> bool {
         }
 }
 
-fn selects(selector: Option<&LabelSelector>, labels: &Labels) -> bool {
+pub(crate) fn selects(selector: Option<&LabelSelector>, labels: &Labels) -> bool {
     let Some(selector) = selector else { return true };
     selector.match_labels.iter().flatten().all(|(key, value)| labels.get(key) == Some(value))
         && selector

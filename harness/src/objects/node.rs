@@ -11,6 +11,19 @@ use super::typed::parse;
 use crate::input::Invalid;
 
 const OS: &str = "kubernetes.io/os";
+/// How their `providerID`s start.
+const CLOUDS: [&str; 10] = [
+    "aws",
+    "azure",
+    "digitalocean",
+    "gce",
+    "hcloud",
+    "linode",
+    "oci",
+    "ocid1",
+    "openstack",
+    "scaleway",
+];
 
 /// A Node.
 #[derive(Clone, Debug, Default)]
@@ -33,7 +46,8 @@ pub struct Node {
     pub version: String,
     /// Which of the two left its command line on the node.
     pub distribution: Option<Distribution>,
-    /// The words of the command line that k3s or RKE2 was started with, split at `=` too.
+    /// The words of the command line that k3s or RKE2 was started with, split at `=` too. The
+    /// server in its environment and the Node's `providerID` are added as the flags that set them.
     pub args: Vec<String>,
 }
 
@@ -62,8 +76,15 @@ impl Node {
             |it: Distribution| Some((it, annotations.get(&format!("{}.io/node-args", it.name()))?));
         let (distribution, args) =
             [Distribution::K3s, Distribution::Rke2].into_iter().find_map(args_of).unzip();
-        let args: Vec<String> =
+        let mut args: Vec<String> =
             args.and_then(|args| serde_json::from_str(args).ok()).unwrap_or_default();
+        let server = distribution.and_then(|it| {
+            let env = annotations.get(&format!("{}.io/node-env", it.name()))?;
+            let mut env: Labels = serde_json::from_str(env).ok()?;
+            env.remove(&format!("{}_URL", it.name().to_uppercase()))
+        });
+        args.extend(server.map(|url| format!("--server={url}")));
+        args.extend(spec.provider_id.as_ref().map(|id| format!("--provider-id={id}")));
         let mut labels = node.metadata.labels.unwrap_or_default();
         if status.node_info.as_ref().is_some_and(|info| info.operating_system == "windows") {
             labels.insert(OS.into(), "windows".into());
@@ -114,6 +135,25 @@ impl Node {
             && self.arg(flag) != Some("false")
     }
 
+    /// Where it reaches the API server, and where others do if it is a server. Each with its flag.
+    pub(crate) fn api_addresses(&self) -> impl Iterator<Item = (IpAddr, &str)> {
+        let flags = ["--server", "-s", "--tls-san"];
+        let pairs = self.args.windows(2).filter(move |pair| flags.contains(&&*pair[0]));
+        pairs.flat_map(|pair| pair[1].split(',').filter_map(|it| Some((host_of(it)?, &*pair[0]))))
+    }
+
+    /// The cloud that it runs in, if that cloud's network ignores what a machine says in ARP.
+    pub(crate) fn cloud(&self) -> Option<&str> {
+        let provider = self.arg("provider-id")?.split([':', '.']).next()?;
+        CLOUDS.contains(&provider).then_some(provider)
+    }
+
+    /// `--cluster-cidr`, which only the servers have.
+    pub(crate) fn pod_ranges(nodes: &[Self]) -> impl Iterator<Item = IpNet> {
+        let cidrs = nodes.iter().find_map(|node| node.arg("cluster-cidr"));
+        cidrs.unwrap_or("10.42.0.0/16").split(',').filter_map(|cidr| cidr.trim().parse().ok())
+    }
+
     /// The value of a flag in [`Self::args`], which may be a flag within a flag: `proxy-mode`.
     pub fn arg(&self, flag: &str) -> Option<&str> {
         self.args
@@ -121,4 +161,13 @@ impl Node {
             .rfind(|pair| pair[0].trim_start_matches('-') == flag)
             .map(|pair| pair[1].as_str())
     }
+}
+
+/// The address in `192.0.2.1` or `https://[2001:db8::1]:6443`. A name has none.
+fn host_of(text: &str) -> Option<IpAddr> {
+    let address = || {
+        let url: http::Uri = text.trim().parse().ok()?;
+        url.host()?.trim_matches(['[', ']']).parse().ok()
+    };
+    text.trim().parse().ok().or_else(address)
 }

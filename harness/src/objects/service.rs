@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use ipnet::IpNet;
 use k8s_openapi::api::core::v1::{self as core, LoadBalancerIngress, ServiceSpec};
+use svclb_policy::keys;
 
 use super::key::Key;
 use super::port::Port;
@@ -47,7 +48,7 @@ impl Service {
 
     /// Whether one of the policy's annotations, such as `tls-ports`, lists this port.
     pub(crate) fn names_port(&self, annotation: &str, port: u16) -> bool {
-        let entries = self.entries(&format!("svclb-policy/{annotation}"));
+        let entries = self.entries(&format!("{}{annotation}", keys::PREFIX));
         let mut ports = entries.filter_map(|entry| entry.split(':').next());
         ports.any(|named| named.trim().parse() == Ok(port))
     }
@@ -55,18 +56,33 @@ impl Service {
     /// Whether the policy keeps it off the nodes' addresses. The label shows that the policy has
     /// taken the Service, and so has acted on the annotations.
     pub(crate) fn has_left_the_nodes(&self) -> bool {
-        let choice = self.annotation("svclb-policy/addresses");
-        self.json["metadata"]["labels"]["svclb-policy/data-plane"].is_string()
-            && choice.or(self.annotation("svclb-policy/assigned")).is_some_and(|it| it != "nodes")
+        let choice = self.annotation(keys::ADDRESSES);
+        self.json["metadata"]["labels"][keys::DATA_PLANE].is_string()
+            && choice.or(self.annotation(keys::ASSIGNED)).is_some_and(|it| it != "nodes")
+    }
+
+    /// Whether the policy or another load balancer has marked the addresses in its status as its own.
+    pub(crate) fn has_own_addresses(&self) -> bool {
+        let mut annotations = self.metadata.annotations.iter().flatten();
+        let is_listed = |pin: &IpAddr| self.listed().any(|it| it.parse() == Ok(*pin));
+        self.has_left_the_nodes()
+            || annotations.any(|(key, _)| key.ends_with("/ip-allocated-from-pool"))
+            || self.annotated_pins().iter().any(is_listed)
     }
 
     /// Whether the policy has yet to give it an address.
     pub(crate) fn is_pending(&self) -> bool {
-        self.annotation("svclb-policy/assigned") == Some("pending")
+        self.annotation(keys::ASSIGNED) == Some("pending")
     }
 
     /// What `loadBalancerIP` and the annotations of MetalLB, kube-vip and Cilium name.
     pub(crate) fn pins(&self) -> Vec<IpAddr> {
+        let field = self.spec().load_balancer_ip.iter().filter_map(|it| it.parse().ok());
+        field.chain(self.annotated_pins()).collect()
+    }
+
+    /// What those annotations name.
+    pub(crate) fn annotated_pins(&self) -> Vec<IpAddr> {
         const KEYS: [&str; 5] = [
             "metallb.io/loadBalancerIPs",
             "metallb.universe.tf/loadBalancerIPs",
@@ -74,27 +90,26 @@ impl Service {
             "lbipam.cilium.io/ips",
             "io.cilium/lb-ipam-ips",
         ];
-        let field = self.spec().load_balancer_ip.iter().filter_map(|it| it.parse().ok());
-        field.chain(KEYS.into_iter().flat_map(|key| self.addresses_in(key))).collect()
+        KEYS.into_iter().flat_map(|key| self.addresses_in(key)).collect()
     }
 
     /// What the policy has given it from `addressPool`.
     pub fn assigned(&self) -> Vec<IpAddr> {
-        self.addresses_in("svclb-policy/assigned")
+        self.addresses_in(keys::ASSIGNED)
     }
 
     /// The addresses that the policy has granted it, to listen on or to advertise.
     pub(crate) fn held(&self) -> Vec<IpAddr> {
-        let record = self.annotation("svclb-policy/held").unwrap_or_default();
+        let record = self.annotation(keys::HELD).unwrap_or_default();
         record.split([',', ' ']).filter_map(|entry| entry.parse().ok()).collect()
     }
 
     /// Every address that it names or was given, whether or not it may have it.
     pub(crate) fn chosen_addresses(&self) -> BTreeSet<IpAddr> {
         let pins = self.pins();
-        BTreeSet::from_iter(match self.annotation("svclb-policy/addresses").map(str::trim) {
+        BTreeSet::from_iter(match self.annotation(keys::ADDRESSES).map(str::trim) {
             Some("pool") => self.assigned(),
-            Some(_) => self.addresses_in("svclb-policy/addresses"),
+            Some(_) => self.addresses_in(keys::ADDRESSES),
             None if pins.is_empty() || !self.assigned().is_empty() => self.assigned(),
             None => pins,
         })

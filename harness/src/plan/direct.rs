@@ -1,6 +1,7 @@
 //! Which Services could do without pods. The policy itself is asked, so the rule is in one place.
 
 use serde_json::json;
+use svclb_policy::keys;
 
 use super::types::ServicePlan;
 use super::worlds::Worlds;
@@ -11,7 +12,7 @@ use crate::text::{Page, Tone, megabytes, some_of};
 /// Why a Service that asks for `direct` gets `proxy`. It completes "A proxy is needed".
 pub fn why_not(worlds: &Worlds<'_>, service: &Service) -> Option<String> {
     let labels = &worlds.after.store().services[&service.key()].json["metadata"]["labels"];
-    let reason = match labels["svclb-policy/proxy-reason"].as_str()? {
+    let reason = match labels[keys::PROXY_REASON].as_str()? {
         "on-the-nodes" => "on the nodes' own addresses",
         "ip-mode" => "for TLS, HTTP ports, PROXY headers or ipMode: Proxy",
         "advertise" => "to advertise another address",
@@ -32,7 +33,7 @@ pub fn offer(worlds: &Worlds<'_>, services: &[ServicePlan], page: &mut Page) {
     let would_be_direct = |service: &&ServicePlan| {
         let stored = &store.services[&service.service].json;
         let admitted = cluster.review(&policy, ADMIN, stored.clone(), Some(stored)).result;
-        admitted.is_ok_and(|it| it["metadata"]["labels"]["svclb-policy/data-plane"] == "direct")
+        admitted.is_ok_and(|it| it["metadata"]["labels"][keys::DATA_PLANE] == "direct")
     };
     let with_pods =
         services.iter().filter(|it| !it.after.addresses.is_empty() && !it.after.images.is_empty());

@@ -33,9 +33,17 @@ impl<'a> Listening<'a> {
         let spec = stored.and_then(|it| it.spec.as_ref()).map(|spec| &spec.template);
         let with_pods = template.filter(|it| !it.answers_nowhere() && data_plane != Some("direct"));
 
-        let listed = service.listed().filter_map(|text| text.parse::<IpAddr>().ok());
+        let listed =
+            Vec::from_iter(service.listed().filter_map(|text| text.parse::<IpAddr>().ok()));
+        let listed = listed.into_iter();
         let is_anothers = |it: &IpAddr| !it.is_loopback() && !is_of_a_node(&store.nodes, *it);
         let addresses = match (with_pods, data_plane) {
+            // ServiceLB leaves its status behind when it is turned off. That is no choice of addresses.
+            (None, None)
+                if !service.has_own_addresses() && !listed.clone().all(|it| is_anothers(&it)) =>
+            {
+                BTreeSet::new()
+            }
             (None, _) => listed.collect(),
             (Some(template), Some(_)) => template.addresses(),
             // ServiceLB's own status has only the nodes' addresses, so the first tells.

@@ -3,13 +3,17 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use svclb_node::Obstacle;
+use svclb_policy::keys;
+
+use super::holders;
 use super::listening::Listening;
 use super::types::{Cause, Change, Path};
 use super::worlds::Worlds;
 use crate::cluster::{NodeId, Pod};
 use crate::objects::{Key, Port, Service};
 use crate::snapshot::Runs;
-use crate::traffic::{Fate, KubeProxy, Outcome, Source, Tracer, Via, WayIn};
+use crate::traffic::{Arrival, Barrier, Fate, KubeProxy, Outcome, Source, Tracer, Via, WayIn};
 
 /// One Service's paths, and who stands in their way.
 #[derive(Default)]
@@ -17,8 +21,10 @@ pub struct Followed {
     pub paths: Vec<Path>,
     /// The NetworkPolicies that lose a path at the svclb pod.
     pub blockers: BTreeSet<Key>,
-    /// Those that seem to keep the svclb pod from the backends, on a path that newly needs it.
-    pub backend_blockers: BTreeSet<Key>,
+    /// Those that stand before the backends, each with whether the request comes from the svclb pod.
+    pub barriers: BTreeSet<(Barrier, bool)>,
+    /// The nodes that could serve it and may not answer for its address, each with the reason.
+    pub barred: BTreeSet<String>,
     /// Whose pods get the requests to its own addresses, if kube-proxy is in nftables mode.
     pub rivals: BTreeSet<String>,
 }
@@ -54,9 +60,13 @@ pub fn follow(worlds: &Worlds<'_>, service: &Service) -> Followed {
             followed.blockers.extend(tracer.stopped_at_pod(&way, path.port));
         }
         followed.rivals.extend(comparison.rival(&way, path.port).map(Pod::describe));
-        let needs_the_pod = |fate: Fate| fate.is_served() && fate.through_pod;
-        if needs_the_pod(path.after) && !needs_the_pod(path.before) {
-            followed.backend_blockers.extend(tracer.stopped_at_backends(&way, path.port));
+        if path.causes.contains(&Cause::Holder) {
+            followed.barred.extend(comparison.bar(&way));
+        }
+        // Few clients are on a node itself.
+        if way.via != Via::Localhost || path.change == Change::Lost {
+            let barrier = tracer.stopped_at_backends(&way, path.port);
+            followed.barriers.extend(barrier.map(|it| (it, path.after.through_pod)));
         }
         followed.paths.push(path);
     }
@@ -66,13 +76,13 @@ pub fn follow(worlds: &Worlds<'_>, service: &Service) -> Followed {
 impl<'a> Comparison<'a> {
     fn new(worlds: &'a Worlds<'a>, service: &'a Service) -> Self {
         let key = service.key();
-        let [before, after] = [&worlds.before, &worlds.after].map(|cluster| Side {
+        let sides = [(&worlds.before, &worlds.guards[0]), (&worlds.after, &worlds.guards[1])];
+        let [before, after] = sides.map(|(cluster, guard)| Side {
             tracer: Tracer::new(cluster, worlds.kube_proxy, &cluster.store().services[&key])
-                .with_guard(&worlds.guard),
+                .with_guard(guard),
             listening: Listening::of(cluster, &key),
         });
-        let (choice, chosen) =
-            (service.annotation("svclb-policy/addresses"), service.chosen_addresses());
+        let (choice, chosen) = (service.annotation(keys::ADDRESSES), service.chosen_addresses());
         let wants_the_nodes = choice.is_some_and(|it| it.trim() == "nodes");
         let is_given = !matches!(worlds.runs[&key], Runs::Policy(_) | Runs::PolicyAlone);
         let wanted = match &before.listening.addresses {
@@ -97,14 +107,18 @@ impl<'a> Comparison<'a> {
         }
         let with_pod: BTreeSet<NodeId> =
             after.pods_of(self.service).filter_map(|it| it.node).collect();
-        let fitness = |node: &NodeId| {
-            let is_ready = !after.store().nodes[*node].not_ready;
-            (is_ready, with_pod.contains(node), self.after.tracer.has_endpoint_on(*node))
+        let (nodes, tracer) = (&after.store().nodes, &self.after.tracer);
+        let fitness = |node: NodeId, address| {
+            let is_usable = !nodes[node].not_ready && !nodes[node].runs_windows();
+            let may_hold = holders::obstacle(self.worlds, &nodes[node], address).is_none();
+            let (has_pod, has_endpoint) = (with_pod.contains(&node), tracer.has_endpoint_on(node));
+            (is_usable, may_hold && tracer.may_serve(node), has_pod, has_endpoint)
         };
-        let node = (0..after.store().nodes.len()).rev().max_by_key(fitness).unwrap_or(0);
         for address in own {
             if ways.iter().all(|way| way.arrives_at != address && way.address != address) {
-                let source = network.client(self.service, address.is_ipv4());
+                let node =
+                    (0..nodes.len()).rev().max_by_key(|it| fitness(*it, address)).unwrap_or(0);
+                let source = network.client(after.store(), self.service, address.is_ipv4());
                 ways.push(WayIn {
                     node,
                     via: Via::ExtraAddress,
@@ -117,13 +131,28 @@ impl<'a> Comparison<'a> {
         ways
     }
 
+    fn is_guessed(&self, way: &WayIn) -> bool {
+        let Worlds { network, after, .. } = self.worlds;
+        way.via == Via::ExtraAddress && !network.is_held(after.store(), way.arrives_at)
+    }
+
+    /// Why the node that was chosen for a way may not answer for its address, as a clause.
+    fn bar(&self, way: &WayIn) -> Option<String> {
+        let (node, address) = (&self.worlds.after.store().nodes[way.node], way.arrives_at);
+        if !self.is_guessed(way) || !self.after.listening.addresses.contains(&address) {
+            return None;
+        }
+        let reserved = holders::is_reserved(self.worlds, address).then_some(Obstacle::Reserved);
+        let obstacle = reserved.or_else(|| holders::obstacle(self.worlds, node, address))?;
+        Some(format!("{} {obstacle}", node.name))
+    }
+
     fn path(&self, way: &WayIn, port: Port) -> Path {
-        let Worlds { network, after: cluster, .. } = self.worlds;
-        let is_guessed =
-            way.via == Via::ExtraAddress && !network.is_held(cluster.store(), way.arrives_at);
-        let [before, after] = [&self.before, &self.after].map(|side| {
+        let (cluster, is_guessed) = (&self.worlds.after, self.is_guessed(way));
+        let sides = [(&self.before, false), (&self.after, self.bar(way).is_some())];
+        let [before, after] = sides.map(|(side, is_barred)| {
             // The guess holds only for as long as the Service has that address.
-            if is_guessed && !side.listening.addresses.contains(&way.arrives_at) {
+            if is_barred || (is_guessed && !side.listening.addresses.contains(&way.arrives_at)) {
                 Fate { outcome: Outcome::Dropped, through_pod: false, backend_sees: None }
             } else {
                 side.tracer.follow(way, port)
@@ -165,7 +194,9 @@ impl<'a> Comparison<'a> {
                 causes => (Change::Altered, causes),
             },
             (false, true) => (Change::Gained, Vec::new()),
-            (false, false) => (Change::Unserved, Vec::new()),
+            (false, false) => {
+                (Change::Unserved, holding([(Cause::BackendPolicy, self.is_isolated(way, port))]))
+            }
         }
     }
 
@@ -239,13 +270,21 @@ impl<'a> Comparison<'a> {
             return vec![Cause::Certificate];
         } else if !listening.is_on(way.arrives_at) {
             return vec![Cause::Addresses];
+        } else if self.bar(way).is_some() {
+            return vec![Cause::Holder];
         }
         holding([
+            (Cause::BackendPolicy, self.is_isolated(way, port)),
+            (Cause::Announce, tracer.arrival(way) == Arrival::Announcer && !tracer.is_taken(way)),
             (Cause::NetworkPolicy, in_pod && tracer.stopped_at_pod(way, port).is_some()),
             (Cause::SourceRanges, in_pod && !self.admits(way.source)),
             (Cause::InternalTrafficPolicy, in_pod && stays_on_node),
             (Cause::ExternalTrafficPolicy, !tracer.may_serve(way.node)),
         ])
+    }
+
+    fn is_isolated(&self, way: &WayIn, port: Port) -> bool {
+        matches!(self.after.tracer.stopped_at_backends(way, port), Some(Barrier::Total(_)))
     }
 
     /// What it means for a path that is served to be sent through the pod.

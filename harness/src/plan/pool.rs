@@ -6,10 +6,6 @@ use crate::cluster::Store;
 use crate::host::Policy;
 use crate::objects::{Node, Pool, Range};
 
-/// k3s's flags for the pods' and the Services' ranges, and their defaults.
-const CLUSTER_RANGES: [(&str, &str); 2] =
-    [("cluster-cidr", "10.42.0.0/16"), ("service-cidr", "10.43.0.0/16")];
-
 /// The first overlap, in words. kube-proxy would take that traffic for a Service of the pool.
 pub fn overlap(store: &Store, policy: &Policy) -> Option<String> {
     let pools = Pool::all(policy.settings());
@@ -17,11 +13,11 @@ pub fn overlap(store: &Store, policy: &Policy) -> Option<String> {
         return None;
     }
     let mut used: Vec<(Range, String)> = store.nodes.iter().flat_map(of_node).collect();
-    for (flag, default) in CLUSTER_RANGES {
-        let cidrs = store.nodes.iter().find_map(|node| node.arg(flag)).unwrap_or(default);
-        let named = |cidr| Some((Range::parse(cidr)?, format!("{cidr}, the cluster's --{flag}")));
-        used.extend(cidrs.split(',').filter_map(named));
-    }
+    let pods = Node::pod_ranges(&store.nodes);
+    used.extend(pods.map(|cidr| (cidr.into(), format!("{cidr}, the cluster's --cluster-cidr"))));
+    let services = store.nodes.iter().find_map(|node| node.arg("service-cidr"));
+    let named = |cidr| Some((Range::parse(cidr)?, format!("{cidr}, the cluster's --service-cidr")));
+    used.extend(services.unwrap_or("10.43.0.0/16").split(',').filter_map(named));
     for (key, service) in &store.services {
         let named = |it: IpAddr| (it.into(), format!("{it}, the cluster IP of {key}"));
         used.extend(service.cluster_ips().into_iter().map(named));
@@ -41,5 +37,8 @@ fn of_node(node: &Node) -> impl Iterator<Item = (Range, String)> {
         addresses.map(|it| ((*it).into(), format!("{it}, an address of {}", node.name)));
     let cidrs =
         node.pod_cidrs.iter().map(|it| ((*it).into(), format!("{it}, the pods of {}", node.name)));
-    addresses.chain(cidrs)
+    let of_the_api = node.api_addresses().map(|(it, flag)| {
+        (it.into(), format!("{it}, an address of the API server ({flag} on {})", node.name))
+    });
+    addresses.chain(cidrs).chain(of_the_api)
 }

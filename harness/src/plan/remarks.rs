@@ -2,9 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use svclb_policy::keys;
+use svclb_policy::pools::Announce;
+
+use super::listening::Listening;
 use super::types::Path;
 use super::worlds::Worlds;
-use super::{direct, pool, said};
+use super::{direct, holders, pool, said};
 use crate::objects::{Key, Service};
 use crate::snapshot::{NO_VERDICT, NOT_SEEN, Runs};
 use crate::text::some_of;
@@ -14,6 +18,12 @@ use crate::traffic::{KubeProxy, Via};
 pub struct Remarks {
     /// Why ServiceLB is known to be off, if it is.
     pub servicelb_is_off: Option<String>,
+    /// An address in a pool that the cluster itself uses.
+    pub overlap: Option<String>,
+    /// The settings that the plan was made with, if they are its own suggestion.
+    pub suggestion: Vec<String>,
+    /// What no setting carries over from another load balancer.
+    pub dropped: Vec<String>,
     /// About the cluster as a whole.
     pub warnings: Vec<String>,
     pub assumed: Vec<String>,
@@ -39,7 +49,15 @@ impl Remarks {
         let services = || worlds.balancers.iter();
         let mut warnings = warnings(worlds, servicelb_is_off.is_some());
         warnings.extend(of_rivals(worlds, with_rivals));
+        warnings.extend(holders::warnings(worlds));
+        let overlap = pool::overlap(worlds.before.store(), worlds.policy);
+        let mut overlap = overlap.map(|it| format!("{it}, which svclb install refuses."));
+        // The addresses of nodes that are not in the input are a guess.
+        warnings.splice(0..0, overlap.take_if(|_| !worlds.snapshot.has_nodes()));
         Self {
+            overlap,
+            suggestion: Vec::new(),
+            dropped: worlds.snapshot.foreign().dropped.clone(),
             warnings,
             assumed: [worlds.snapshot.assumptions.clone(), assumptions(worlds, paths)].concat(),
             served_by: services().map(|it| (it.key(), served_by(worlds, it).into())).collect(),
@@ -61,18 +79,21 @@ impl Remarks {
                 "{NO_VERDICT}ServiceLB is off, because {why}. This is what would happen if it ran."
             )
         });
-        self.warnings.iter().chain(&self.assumed).cloned().chain(off).collect()
+        let dropped = self.dropped.iter().map(|it| format!("Not carried over: {it}"));
+        let said = self.overlap.iter().chain(&self.warnings).chain(&self.assumed);
+        said.cloned().chain(dropped).chain(off).collect()
     }
 }
 
 fn served_by<'a>(worlds: &Worlds<'a>, service: &'a Service) -> &'a str {
-    let data_plane = |labels: &'a serde_json::Value| labels["svclb-policy/data-plane"].as_str();
+    let data_plane = |labels: &'a serde_json::Value| labels[keys::DATA_PLANE].as_str();
     let name = match worlds.runs[&service.key()] {
         Runs::Klipper => Some("klipper"),
         _ if service.is_pending() => None,
         Runs::Policy(stored) => data_plane(&stored.json["spec"]["template"]["metadata"]["labels"]),
         _ if service.ingress().is_empty() => None,
         Runs::PolicyAlone => data_plane(&service.json["metadata"]["labels"]),
+        _ if Listening::of(&worlds.before, &service.key()).is_nowhere() => Some("an old status"),
         Runs::NotServiceLb | Runs::NotYet => Some("another load balancer"),
     };
     name.unwrap_or("nothing")
@@ -81,9 +102,6 @@ fn served_by<'a>(worlds: &Worlds<'a>, service: &'a Service) -> &'a str {
 fn warnings(worlds: &Worlds<'_>, servicelb_is_off: bool) -> Vec<String> {
     let Worlds { snapshot, policy, before, .. } = worlds;
     let mut warnings = Vec::new();
-    if let Some(overlap) = pool::overlap(before.store(), policy) {
-        warnings.push(format!("{overlap}, which svclb install refuses."));
-    }
     let (writes_to, setting) = (&before.flavor().namespace, policy.namespace());
     if writes_to != setting {
         warnings.push(format!(
@@ -165,14 +183,15 @@ fn assumptions(worlds: &Worlds<'_>, paths: &[Path]) -> Vec<String> {
     let extra = paths.iter().filter(|path| path.via == Via::ExtraAddress);
     let unheld: BTreeSet<_> =
         extra.map(|path| path.address).filter(|it| !network.is_held(store, *it)).collect();
-    let is_pooled = |address| worlds.is_in_the_pool(address);
+    let announce = |address| worlds.pools.of(address).map(|pool| pool.announce);
+    let is_pooled = |address| announce(address).is_some_and(|it| it != Announce::None);
     let has_files = worlds.is_guarded();
     let kube_proxy = network.known_kube_proxy(store);
 
     let new = Vec::from_iter(worlds.runs.keys().filter(|key| worlds.is_new(key)));
     let are_new = format!("These are not in the cluster yet: {}.", some_of(&new, 5));
     let lacks_its_daemon_set = |service: &&Service| {
-        service.json["metadata"]["labels"]["svclb-policy/data-plane"].is_string()
+        service.json["metadata"]["labels"][keys::DATA_PLANE].is_string()
             && !service.ingress().is_empty()
             && worlds.snapshot.daemon_set_of(&service.key()).is_none()
     };
@@ -194,6 +213,10 @@ fn assumptions(worlds: &Worlds<'_>, paths: &[Path]) -> Vec<String> {
             "The client is inside each Service's source ranges (--client).",
         ),
         (
+            !store.network_policies.is_empty() && network.clients.is_empty(),
+            "The client is in a range that each Service's NetworkPolicies admit, if any (--client).",
+        ),
+        (
             has_nat,
             "A node's ExternalIP reaches its InternalIP through NAT (--extra-address, if the node holds it).",
         ),
@@ -203,10 +226,14 @@ fn assumptions(worlds: &Worlds<'_>, paths: &[Path]) -> Vec<String> {
         ),
         (
             unheld.iter().any(|it| is_pooled(*it)) && has_files,
-            "The nodes' files from svclb network are up to date, which svclb verify checks.",
+            "svclb-node runs on the nodes with the label of svclb network, which svclb verify checks.",
         ),
         (
-            unheld.iter().any(|it| !is_pooled(*it)),
+            unheld.iter().any(|it| announce(*it) == Some(Announce::None)),
+            "Something else announces the pools with announce: none, such as MetalLB's speakers.",
+        ),
+        (
+            unheld.iter().any(|it| announce(*it).is_none()),
             "An address that a Service has for itself reaches a node (--extra-address).",
         ),
         (
@@ -216,5 +243,6 @@ fn assumptions(worlds: &Worlds<'_>, paths: &[Path]) -> Vec<String> {
         (!new.is_empty(), &are_new),
         (!unseen.is_empty(), &are_unseen),
     ];
-    all.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned()).collect()
+    let holding = all.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.to_owned());
+    holding.chain(holders::assumptions(worlds)).collect()
 }

@@ -9,6 +9,7 @@ use super::types::{Cause, Change, ServicePlan};
 use super::worlds::Worlds;
 use crate::objects::Key;
 use crate::text::some_of;
+use crate::traffic::Barrier;
 
 pub fn of(
     worlds: &Worlds<'_>,
@@ -78,8 +79,18 @@ pub fn of(
             Cause::OtherPod => {
                 let mut taken = lost().filter(|path| path.causes.contains(&cause));
                 let is_pooled = taken.all(|path| worlds.is_in_the_pool(path.address));
-                of_an_interception(worlds, &followed.rivals, is_pooled)
+                of_an_interception(&followed.rivals, is_pooled)
             }
+            Cause::Holder => format!(
+                "{}: change the pool or that node's labels, or move the Service or its backends",
+                some_of(&followed.barred, 3)
+            ),
+            Cause::Announce => {
+                "give it an address of a pool with announce: lan or routed, or do without ipMode: Proxy"
+                    .into()
+            }
+            // That has a remedy whether or not a path is lost.
+            Cause::BackendPolicy => return None,
             Cause::SessionAffinity | Cause::ClientAddress => return None,
         })
     };
@@ -88,6 +99,7 @@ pub fn of(
             remedies.push(text);
         }
     }
+    remedies.extend(of_barriers(worlds, followed));
     let is_idle = service.data_plane.as_deref() == Some("reserve");
     if is_idle && service.handovers.is_empty() && lost().any(|path| path.after.through_pod) {
         remedies.push("these need a pod that forwards: use the proxy data plane".into());
@@ -96,14 +108,26 @@ pub fn of(
 }
 
 /// `is_pooled` says whether the addresses are the pool's, which is all that the files are known to cover.
-fn of_an_interception(worlds: &Worlds<'_>, takers: &BTreeSet<String>, is_pooled: bool) -> String {
-    let files = match (is_pooled, worlds.is_guarded()) {
-        (false, _) => "",
-        (true, false) => "install the files of svclb network on every node, or ",
-        (true, true) => "write the nodes' files again with svclb network, or ",
-    };
+fn of_an_interception(takers: &BTreeSet<String>, is_pooled: bool) -> String {
+    let files =
+        if is_pooled { "install the files of svclb network on every node, or " } else { "" };
     let takers = some_of(takers, 3);
     format!("{files}give {takers} another port, or an address of its own")
+}
+
+fn of_barriers(worlds: &Worlds<'_>, followed: &Followed) -> BTreeSet<String> {
+    let remedy = |(barrier, through_pod): &(Barrier, bool)| {
+        let (Barrier::Total(policy) | Barrier::Partial(policy) | Barrier::Doubtful(policy)) =
+            barrier;
+        let sources = match through_pod {
+            true => format!("the svclb pods of {}", worlds.after.flavor().namespace),
+            false => "the clients' addresses and, unless it is Local, the pods' range, from which \
+                      other nodes pass requests on"
+                .into(),
+        };
+        format!("NetworkPolicy {policy} isolates its backends: admit {sources}")
+    };
+    followed.barriers.iter().map(remedy).collect()
 }
 
 fn of_clashes(service: &ServicePlan) -> Vec<String> {

@@ -16,6 +16,11 @@ use crate::text::{Page, Tone, some_of};
 pub fn page(plan: &Plan, remarks: &Remarks, most: usize) -> Page {
     let (mut page, entries) = (Page::default(), Entry::all(plan, remarks));
     let is_quiet = !entries.is_empty() && !entries.iter().any(Entry::changes);
+    if !remarks.suggestion.is_empty() {
+        remarks.suggestion.iter().for_each(|line| page.line(Tone::Plain, line));
+        list(&mut page, "Not carried over", Tone::Warning, &remarks.dropped);
+        page.section("With those settings");
+    }
     verdict::write(&mut page, plan, remarks, &entries, is_quiet);
     let is_brief = is_quiet && most != usize::MAX;
     if !is_brief {
@@ -31,6 +36,9 @@ pub fn page(plan: &Plan, remarks: &Remarks, most: usize) -> Page {
         }
     }
     list(&mut page, "Warnings", Tone::Warning, &remarks.warnings);
+    if remarks.suggestion.is_empty() {
+        list(&mut page, "Not carried over", Tone::Warning, &remarks.dropped);
+    }
     if !is_brief {
         list(&mut page, "Not direct", Tone::Plain, &not_direct(&entries, most));
         list(&mut page, "Images to pull", Tone::Plain, &plan.images_to_pull);

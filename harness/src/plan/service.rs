@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use super::listening::Listening;
 use super::paths::Followed;
-use super::types::{Held, ServicePlan, ServiceState};
+use super::types::{Cause, Change, Held, ServicePlan, ServiceState};
 use super::worlds::Worlds;
-use super::{nodes, pods, remedies, said};
+use super::{holders, nodes, pods, remedies, said};
 use crate::cluster::kubelet::{Program, Route, idle_memory, limited_connections};
 use crate::cluster::{Cluster, NodeId, Pod, PodState, Template};
 use crate::objects::{HostPort, Key, Port, Service};
 use crate::text::some_of;
+use crate::traffic::Barrier;
 
 pub fn compare(worlds: &Worlds<'_>, service: &Service, followed: &Followed) -> ServicePlan {
     let (key, template) = (service.key(), worlds.after.template_of(service));
@@ -39,14 +40,7 @@ pub fn compare(worlds: &Worlds<'_>, service: &Service, followed: &Followed) -> S
         pods::advise(&worlds.after, service, &mut plan);
     }
     nodes::advise(worlds, service, &mut plan);
-    if today.everywhere && !listening.everywhere && listening.pods.is_some() && worlds.is_guarded()
-    {
-        plan.warnings.push(
-            "the nodes' files keep its ports on the pool's addresses from every pod, also from its \
-             own: run svclb network again once it has moved"
-                .into(),
-        );
-    }
+    holders::advise(worlds, service, &mut plan);
     let warnings = [
         Vec::from_iter(
             worlds.snapshot.service(&plan.service).and_then(|it| unexplained(it, &plan)),
@@ -110,14 +104,23 @@ fn traffic_warnings(worlds: &Worlds<'_>, plan: &ServicePlan, followed: &Followed
             some_of(unheld, 4)
         ));
     }
-    if !followed.backend_blockers.is_empty() {
-        warnings.push(format!(
-            "its traffic now comes from the svclb pod, which NetworkPolicy {} does not seem to \
-             admit to the backends: allow it from {}",
-            some_of(&followed.backend_blockers, 3),
-            worlds.after.flavor().namespace
-        ));
-    }
+    let stays_shut = followed
+        .paths
+        .iter()
+        .any(|path| path.change == Change::Unserved && path.causes.contains(&Cause::BackendPolicy));
+    let of_barrier = |(barrier, _): &(Barrier, bool)| match barrier {
+        Barrier::Total(policy) => {
+            stays_shut.then(|| format!("NetworkPolicy {policy} keeps requests from its backends"))
+        }
+        Barrier::Partial(policy) => Some(format!(
+            "NetworkPolicy {policy} keeps requests from its backends on some nodes, so a part of them fails"
+        )),
+        Barrier::Doubtful(policy) => Some(format!(
+            "NetworkPolicy {policy} may keep requests from its backends, which depends on their \
+             labels: add its pods to the input"
+        )),
+    };
+    warnings.extend(BTreeSet::from_iter(followed.barriers.iter().filter_map(of_barrier)));
     if worlds.snapshot.lacks_network_policies()
         && followed.paths.iter().any(|it| it.after.through_pod && !it.before.through_pod)
     {

@@ -185,4 +185,10 @@ pub enum Cause {
     PlainText,
     /// The port asks for TLS, and will have no certificate, or no proxy to present it.
     Certificate,
+    /// A NetworkPolicy keeps the request from the backends.
+    BackendPolicy,
+    /// No node that could serve the Service may answer for the pool's address.
+    Holder,
+    /// The address needs to lead to an svclb pod, and is left to another announcer.
+    Announce,
 }

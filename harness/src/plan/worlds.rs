@@ -1,15 +1,17 @@
 //! The cluster as it runs today, and as it settles with the policy.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::Result;
 use serde_json::json;
+use svclb_policy::Reason;
+use svclb_policy::pools::Pools;
 
 use crate::cluster::{Cluster, Event};
 use crate::host::Policy;
-use crate::objects::{Key, Port, Range, Service};
+use crate::objects::{Key, Service};
 use crate::snapshot::{Runs, Snapshot, Today};
 use crate::traffic::{Guard, KubeProxy, Network};
 
@@ -18,7 +20,9 @@ pub struct Worlds<'a> {
     pub policy: &'a Policy,
     pub network: &'a Network,
     pub kube_proxy: KubeProxy,
-    pub guard: Guard,
+    pub pools: Pools,
+    /// How the pools' addresses come to the nodes, today and with the policy.
+    pub guards: [Guard; 2],
     pub before: Cluster,
     pub after: Cluster,
     /// The Services that ServiceLB answers, as they are today.
@@ -27,6 +31,8 @@ pub struct Worlds<'a> {
     pub runs: BTreeMap<Key, Runs<'a>>,
     /// What the policy and the controllers said of each on the way.
     pub events: BTreeMap<Key, Vec<Event>>,
+    /// The codes of that.
+    pub reasons: BTreeMap<Key, Vec<Reason>>,
 }
 
 impl<'a> Worlds<'a> {
@@ -36,9 +42,10 @@ impl<'a> Worlds<'a> {
         network: &'a Network,
         progress: &mut dyn FnMut(&str, usize),
     ) -> Result<Self> {
-        let pool = Range::pool(policy.settings());
-        let Today { cluster: before, runs, rolling } = snapshot
-            .today(!pool.is_empty(), &mut |steps| progress("Modelling the cluster", steps))?;
+        let pools = policy.pools()?;
+        let has_pool = pools.iter().next().is_some();
+        let Today { cluster: before, runs, rolling } =
+            snapshot.today(has_pool, &mut |steps| progress("Modelling the cluster", steps))?;
         network.check(before.store())?;
         let is_answered =
             |it: &&Arc<Service>| it.wants_servicelb() && it.metadata.deletion_timestamp.is_none();
@@ -47,11 +54,13 @@ impl<'a> Worlds<'a> {
 
         let mut after = before.clone();
         rolling.into_iter().for_each(|stored| after.begin_rollout(stored.clone()));
-        after.set_policy(Some(policy.clone()));
+        let (noting, reasons) = policy.noting_reasons();
+        after.set_policy(Some(noting));
         // Twice, because a DaemonSet may wait for its Service's status, and a Service for an address.
         // What is said on the way is soon untrue, so only the second round's events count.
         for _ in 0..2 {
             after.take_events();
+            reasons.take();
             review_all(&mut after, &balancers);
             after.settle_with(&mut |steps| progress("Reconciling with the policy", steps))?;
         }
@@ -61,23 +70,31 @@ impl<'a> Worlds<'a> {
             events.entry(event.service.clone()).or_default().push(event);
         }
         let kube_proxy = network.known_kube_proxy(before.store()).unwrap_or_default();
-        let guard = Guard { pool, ports: ports_in_the_files(&before, &runs) };
+        let mut noted = reasons.take();
+        let of_both = |service: &Arc<Service>| {
+            let keys = [service.key(), after.daemon_set_key(service)];
+            (service.key(), keys.iter().filter_map(|key| noted.remove(key)).flatten().collect())
+        };
+        let reasons = balancers.iter().map(of_both).collect();
+        let guards = [Guard::today(&pools), Guard::new(&pools, network)];
         Ok(Self {
             snapshot,
             policy,
             network,
             kube_proxy,
-            guard,
+            pools,
+            guards,
             before,
             after,
             balancers,
             runs,
             events,
+            reasons,
         })
     }
 
     pub fn is_in_the_pool(&self, address: IpAddr) -> bool {
-        self.guard.has_address(address)
+        self.pools.of(address).is_some()
     }
 
     /// Whether every node has the files of `svclb network`.
@@ -101,15 +118,4 @@ fn review_all(cluster: &mut Cluster, balancers: &[Arc<Service>]) {
         cluster.on_pod_or_endpoints(key);
     }
     cluster.touch_daemon_sets().ok();
-}
-
-/// The files are taken to be current: they know the ports that pods hold on every address today,
-/// and those of the Services that only wait for ServiceLB to be turned on.
-fn ports_in_the_files(today: &Cluster, runs: &BTreeMap<Key, Runs<'_>>) -> BTreeSet<Port> {
-    let store = today.store();
-    let claims = store.pods.values().flat_map(|pod| pod.claims.iter());
-    let held = claims.filter(|claim| claim.address.is_none()).map(|claim| claim.port);
-    let waiting = runs.iter().filter(|(_, runs)| matches!(runs, Runs::NotServiceLb));
-    let awaited = waiting.flat_map(|(key, _)| store.services[key].ports()).map(|(port, _)| port);
-    held.chain(awaited).collect()
 }

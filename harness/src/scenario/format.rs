@@ -249,6 +249,7 @@ fn describe(manifest: &Manifest) -> String {
         Manifest::Chart(name) | Manifest::File(name) => return name.clone(),
         Manifest::Gateway(key) => return key.to_string(),
         Manifest::MetalLbPool(pool) => return pool.name.clone(),
+        Manifest::Foreign(object) => return object.name.clone(),
     };
     match object {
         Object::Node(node) => format!("Node {}", node.name),

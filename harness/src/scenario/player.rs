@@ -180,6 +180,7 @@ impl<'a> Player<'a> {
             }
             Manifest::Chart(_)
             | Manifest::File(_)
+            | Manifest::Foreign(_)
             | Manifest::Gateway(_)
             | Manifest::MetalLbPool(_) => {}
         }

@@ -2,8 +2,10 @@
 //!
 //! These travel among the assumptions, and so reach the JSON output too. Their first words mark them.
 
+use k8s_openapi::api::apps::v1::DaemonSet;
+
 use super::{Snapshot, owner_of};
-use crate::objects::{Distribution, Node};
+use crate::objects::{Distribution, Key, Node, Typed, pod_spec};
 use crate::text::some_of;
 
 /// Every path rests on a part which the nodes say is not there.
@@ -39,19 +41,44 @@ impl Snapshot {
             return Some(format!("{} was started with --disable servicelb", node.name));
         }
         // Flags may also come from the environment, and ServiceLB's work then shows that it runs.
-        let is_at_work = self.daemon_sets.iter().any(|it| owner_of(it).is_some())
-            || self.pods.iter().any(|pod| pod.service().is_some());
-        if is_at_work || self.nodes.iter().any(|node| node.has_flag("enable-servicelb")) {
+        if self.shows_servicelb() {
             return None;
         }
         match self.nodes.iter().find(|node| node.args.first().is_some_and(|it| it == "server")) {
             Some(Node { name, distribution: Some(Distribution::Rke2), .. }) => {
                 Some(format!("RKE2 on {name} was started without --enable-servicelb"))
             }
-            None if !self.metallb_pools.is_empty() => {
-                Some("the input has MetalLB's pools, and no sign of ServiceLB".into())
-            }
+            None => self
+                .sign_of_another_balancer()
+                .map(|sign| format!("the input has {sign}, and no sign of ServiceLB")),
             _ => None,
         }
+    }
+
+    pub(super) fn shows_servicelb(&self) -> bool {
+        self.daemon_sets.iter().any(|it| owner_of(it).is_some())
+            || self.pods.iter().any(|pod| pod.service().is_some())
+            || self.nodes.iter().any(|node| node.has_flag("enable-servicelb"))
+    }
+
+    /// kube-vip often serves only the API server's address, so it counts only with `svc_enable`.
+    fn sign_of_another_balancer(&self) -> Option<String> {
+        let pools =
+            self.foreign.exist().then(|| format!("the pools of {}", self.foreign.balancer()));
+        let is_a_balancer = |chart: &&String| {
+            let name = chart.split(' ').nth(1).unwrap_or_default();
+            ["metallb", "kube-vip-cloud-provider"].iter().any(|it| name.contains(it))
+        };
+        let announces = |daemon_set: &&Typed<DaemonSet>| {
+            pod_spec(daemon_set).containers.iter().any(|container| {
+                let mut env = container.env.iter().flatten();
+                container.image.as_ref().is_some_and(|image| image.contains("metallb/speaker"))
+                    || env.any(|it| it.name == "svc_enable" && it.value.as_deref() == Some("true"))
+            })
+        };
+        let announcer = self.daemon_sets.iter().find(announces);
+        pools
+            .or_else(|| self.charts.iter().find(is_a_balancer).cloned())
+            .or_else(|| announcer.map(|it| format!("the DaemonSet {}", Key::of(&it.metadata))))
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 
 use serde_json::{Value, json};
+use svclb_policy::keys;
 
 use super::{NOT_SEEN, Snapshot};
 use crate::objects::{Key, Manifest, Object, Service};
@@ -44,8 +45,8 @@ fn given_by_the_cluster(stored: &Value) -> Value {
             "creationTimestamp": metadata["creationTimestamp"],
             "finalizers": metadata["finalizers"],
             "annotations": {
-                "svclb-policy/assigned": metadata["annotations"]["svclb-policy/assigned"],
-                "svclb-policy/held": metadata["annotations"]["svclb-policy/held"],
+                (keys::ASSIGNED): metadata["annotations"][keys::ASSIGNED],
+                (keys::HELD): metadata["annotations"][keys::HELD],
             },
         },
         "spec": {"clusterIP": spec["clusterIP"], "clusterIPs": spec["clusterIPs"]},

@@ -3,6 +3,7 @@
 use ipnet::IpNet;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
+use svclb_policy::keys;
 
 use crate::cluster::k3s_apply;
 use crate::cluster::kubelet::list;
@@ -10,7 +11,7 @@ use crate::objects::{self, Key, Port, Service, Typed, pod_spec, validation};
 
 /// The policy's record, or `null`.
 fn record(daemon_set: &Typed<DaemonSet>) -> Value {
-    let text = daemon_set.json["metadata"]["annotations"]["svclb-policy/original"].as_str();
+    let text = daemon_set.json["metadata"]["annotations"][keys::ORIGINAL].as_str();
     text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
 }
 
@@ -43,7 +44,7 @@ pub fn service_of(key: &Key, daemon_set: &Typed<DaemonSet>) -> Option<Service> {
     }
     let recorded = record["service"]["annotations"].as_object().into_iter().flatten();
     let annotations: Value =
-        recorded.map(|(key, value)| (format!("svclb-policy/{key}"), value.clone())).collect();
+        recorded.map(|(key, value)| (format!("{}{key}", keys::PREFIX), value.clone())).collect();
     let known_ips = cluster_ips.map(|text| json!(list::<String>(text)));
     let service = Service::new(json!({
         "kind": "Service",

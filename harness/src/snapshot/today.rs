@@ -7,12 +7,11 @@ use std::net::IpAddr;
 use anyhow::Result;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
+use svclb_policy::keys;
 
 use super::{Snapshot, is_of_a_node, owner_of};
 use crate::cluster::{Cluster, Template};
 use crate::objects::{Key, Node, Port, Service, Typed, pod_spec};
-
-const DATA_PLANE: &str = "svclb-policy/data-plane";
 
 /// Who serves a Service today.
 #[derive(Clone, Copy)]
@@ -51,7 +50,16 @@ impl Snapshot {
         has_pool: bool,
         progress: &mut dyn FnMut(usize),
     ) -> Result<Today<'_>> {
-        let is_off = self.why_servicelb_is_off().is_some();
+        // Only a pool of ours, or another load balancer, heeds these annotations.
+        let trusts_pins = !has_pool && !self.has_nodes && !self.shows_servicelb();
+        let is_pinned = |service: &Service| !service.annotated_pins().is_empty();
+        let is_anothers = trusts_pins && self.balancers().any(is_pinned);
+        let is_off = is_anothers || self.why_servicelb_is_off().is_some();
+        let pins = |service: &Service| {
+            let mut pins = service.pins();
+            pins.retain(|pin| is_anothers || self.foreign.contains(*pin));
+            pins
+        };
         let rewritten = || self.balancers().filter_map(|it| self.rewritten(it));
         let manifests_are_new = has_pool || is_off || rewritten().next().is_some();
         let (mut with_pods, mut with_klipper) = (HashSet::new(), HashSet::new());
@@ -69,7 +77,12 @@ impl Snapshot {
                 None if self.daemon_set_of(&key).is_some() => Runs::Klipper,
                 None if service.has_left_the_nodes() => Runs::PolicyAlone,
                 None if with_pods.contains(&key) => Runs::Klipper,
-                None if manifests_are_new && self.is_only_a_manifest(service) => Runs::NotYet,
+                None if manifests_are_new
+                    && is_only_a_manifest(service)
+                    && pins(service).is_empty() =>
+                {
+                    Runs::NotYet
+                }
                 None if is_off || self.lists_anothers_addresses(service) => Runs::NotServiceLb,
                 None => Runs::Klipper,
             }
@@ -78,7 +91,8 @@ impl Snapshot {
 
         let mut cluster = self.settled(&runs, progress)?;
         for service in self.services.iter().filter(|it| it.is_load_balancer()) {
-            if let Some(ingress) = self.status_today(service, runs.get(&service.key()).copied()) {
+            let who = runs.get(&service.key()).copied();
+            if let Some(ingress) = self.status_today(service, who, pins(service)) {
                 cluster.import_status(&service.key(), ingress);
             }
         }
@@ -91,40 +105,30 @@ impl Snapshot {
         let name = stored.metadata.name.as_deref().unwrap_or_default();
         // One that is named after another UID has outlived an earlier Service of this name.
         let is_its_own = |uid: &String| name.ends_with(uid.get(..8).unwrap_or(uid));
-        let mark = &stored.json["spec"]["template"]["metadata"]["labels"][DATA_PLANE];
+        let mark = &stored.json["spec"]["template"]["metadata"]["labels"][keys::DATA_PLANE];
         (mark.is_string() && service.metadata.uid.as_ref().is_none_or(is_its_own)).then_some(stored)
-    }
-
-    /// Whether nothing shows that a cluster has this Service, or that MetalLB has its pin for it.
-    fn is_only_a_manifest(&self, service: &Service) -> bool {
-        service.metadata.uid.is_none()
-            && service.metadata.finalizers.is_none()
-            && service.ingress().is_empty()
-            && self.pins_from_metallb(service).is_empty()
-    }
-
-    fn pins_from_metallb(&self, service: &Service) -> Vec<IpAddr> {
-        let is_pooled = |pin: &IpAddr| self.metallb_pools.iter().any(|pool| pool.contains(*pin));
-        service.pins().into_iter().filter(is_pooled).collect()
     }
 
     /// Whether its status says nothing of the nodes' addresses, so that none may be inferred from it.
     pub(super) fn has_addresses_of_its_own(&self, service: &Service) -> bool {
-        let mut annotations = service.metadata.annotations.iter().flatten();
-        service.has_left_the_nodes()
-            || annotations.any(|(key, _)| key.ends_with("/ip-allocated-from-pool"))
-            || listed(service).any(|it| self.metallb_pools.iter().any(|pool| pool.contains(it)))
+        service.has_own_addresses() || listed(service).any(|it| self.foreign.contains(it))
     }
 
     /// ServiceLB lists the nodes' addresses, or 127.0.0.1. The policy may advertise any.
     fn lists_anothers_addresses(&self, service: &Service) -> bool {
         listed(service).next().is_some()
             && listed(service).all(|it| !it.is_loopback() && !is_of_a_node(&self.nodes, it))
-            && service.annotation("svclb-policy/advertise").is_none()
+            && service.annotation(keys::ADVERTISE).is_none()
     }
 
-    /// `None` where the model's own ServiceLB has written the right one.
-    fn status_today(&self, service: &Service, runs: Option<Runs<'_>>) -> Option<Value> {
+    /// `None` where the model's own ServiceLB has written the right one. `pins` are those that
+    /// another load balancer heeds.
+    fn status_today(
+        &self,
+        service: &Service,
+        runs: Option<Runs<'_>>,
+        pins: Vec<IpAddr>,
+    ) -> Option<Value> {
         // Input that was written by hand has no status, and then the Service has what it names.
         let unstored: Vec<IpAddr> = match runs {
             Some(Runs::Klipper) if !self.lists_anothers_addresses(service) => return None,
@@ -132,7 +136,7 @@ impl Snapshot {
             Some(Runs::Policy(stored)) if Template::of(stored).listens_everywhere() => return None,
             _ if service.metadata.uid.is_some() && service.status.is_some() => Vec::new(),
             Some(Runs::Policy(_) | Runs::PolicyAlone) => Vec::from_iter(service.chosen_addresses()),
-            _ => self.pins_from_metallb(service),
+            _ => pins,
         };
         Some(unstored.iter().map(|address| json!({"ip": address})).collect())
     }
@@ -175,11 +179,19 @@ impl Snapshot {
     /// Endpoints and NetworkPolicies, which decide the traffic and nothing else.
     fn add_surroundings(&self, cluster: &mut Cluster) {
         self.endpoints.iter().for_each(|(key, it)| cluster.set_endpoints(key, it.clone()));
-        self.network_policies.iter().for_each(|it| cluster.put_network_policy(it.clone()));
+        if self.enforces_network_policies() {
+            self.network_policies.iter().for_each(|it| cluster.put_network_policy(it.clone()));
+        }
         self.namespaces.iter().for_each(|(name, it)| cluster.put_namespace(name, it.clone()));
         for (service, labels) in &self.backend_labels {
             cluster.put_backend_labels(service.clone(), labels.clone());
         }
+    }
+
+    /// Flannel enforces none by itself.
+    fn enforces_network_policies(&self) -> bool {
+        self.nodes.iter().all(|node| !node.has_flag("disable-network-policy"))
+            || self.nodes.iter().any(|node| node.arg("flannel-backend") == Some("none"))
     }
 
     /// All that wants host ports, with those first that the input shows to hold theirs.
@@ -212,6 +224,13 @@ impl Snapshot {
 enum Claimant<'a> {
     Service(Key, Runs<'a>),
     DaemonSet(&'a Typed<DaemonSet>),
+}
+
+/// Whether nothing shows that a cluster has this Service.
+fn is_only_a_manifest(service: &Service) -> bool {
+    service.metadata.uid.is_none()
+        && service.metadata.finalizers.is_none()
+        && service.ingress().is_empty()
 }
 
 fn listed(service: &Service) -> impl Iterator<Item = IpAddr> {

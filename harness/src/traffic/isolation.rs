@@ -1,4 +1,4 @@
-//! NetworkPolicies on the way through an svclb pod. No real network plugin has checked these rules.
+//! NetworkPolicies on the way to a Service's backends: those of the svclb pod, and their own.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -9,46 +9,83 @@ use crate::cluster::{Pod, Store};
 use crate::objects::network_policy::{Direction, Peer, PeerPod, TargetPort};
 use crate::objects::{Key, Labels, Port, Service};
 
-/// One request to one svclb pod.
+/// One request.
 pub struct Isolation<'a> {
     pub store: &'a Store,
     pub service: &'a Service,
-    pub pod: &'a Pod,
     pub way: &'a WayIn,
     pub port: Port,
 }
 
+/// A NetworkPolicy that isolates the backends from a request.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Barrier {
+    /// None of them admits it.
+    Total(Key),
+    /// Only those on some nodes do.
+    Partial(Key),
+    /// Another policy admits it, if they have labels that the input does not show.
+    Doubtful(Key),
+}
+
 impl<'a> Isolation<'a> {
     /// A policy that keeps the client out of the svclb pod, or the pod from the backends.
-    pub fn of_svclb_pod(&self) -> Option<&'a Key> {
-        if self.store.network_policies.is_empty() {
-            return None;
-        }
-        let (key, labels) = (self.service.key(), self.backend_labels());
-        let client = Peer { address: self.way.source, pod: None };
+    pub fn of_svclb_pod(&self, pod: &Pod) -> Option<&'a Key> {
+        let key = self.service.key();
+        let labels = self.store.labels_behind(self.service).cloned().unwrap_or_default();
         let name = format!("lb-{}-{}", self.port.protocol, self.port.port).to_lowercase();
         let port = TargetPort {
             protocol: self.port.protocol,
             number: Some(self.port.port.into()),
             name: Some(&name),
         };
+        let svclb = self.svclb(pod);
         // A pod's own node may always reach it.
         let inbound = self
-            .blocker(&self.svclb(), Direction::Ingress, &client, &port)
+            .blocker(&svclb, Direction::Ingress, &self.client(), &port)
             .filter(|_| self.way.via != Via::Localhost);
         let backend = self.peer(&key.namespace, &labels);
-        inbound.or_else(|| self.blocker(&self.svclb(), Direction::Egress, &backend, &self.target()))
+        inbound.or_else(|| self.blocker(&svclb, Direction::Egress, &backend, &self.target()))
     }
 
-    /// A policy that keeps the svclb pod out of the backends.
-    pub fn of_backends(&self) -> Option<&'a Key> {
-        let (key, labels) = (self.service.key(), self.backend_labels());
-        self.blocker(
-            &self.peer(&key.namespace, &labels),
-            Direction::Ingress,
-            &self.svclb(),
-            &self.target(),
-        )
+    /// For a request that comes from this svclb pod, or else straight from kube-proxy.
+    pub fn of_backends(&self, pod: Option<&Pod>) -> Option<Barrier> {
+        let (key, target) = (self.service.key(), self.target());
+        let backend = self.peer(&key.namespace, self.store.labels_behind(self.service)?);
+        let sources =
+            pod.map_or_else(|| self.sources_under_kube_proxy(), |it| vec![self.svclb(it)]);
+        let blocker = |source| self.blocker(&backend, Direction::Ingress, source, &target);
+        let blockers = Vec::from_iter(sources.iter().filter_map(blocker));
+        let policy = (*blockers.first()?).clone();
+        let may_be_admitted = |source| {
+            self.store.network_policies.values().any(|other| {
+                backend.pod.as_ref().is_some_and(|pod| other.may_select(pod))
+                    && other.allows(Direction::Ingress, source, &target)
+            })
+        };
+        Some(if blockers.len() < sources.len() {
+            Barrier::Partial(policy)
+        } else if !self.store.backend_labels.contains_key(&key)
+            && sources.iter().any(may_be_admitted)
+        {
+            Barrier::Doubtful(policy)
+        } else {
+            Barrier::Total(policy)
+        })
+    }
+
+    /// kube-proxy masquerades a request after the filter of the node that it entered. So that node's
+    /// backends are judged by the client's address, and those of other nodes by the node's.
+    fn sources_under_kube_proxy(&self) -> Vec<Peer<'a>> {
+        let (key, node) = (self.service.key(), &self.store.nodes[self.way.node]);
+        let mut hosts = self.store.endpoints.get(&key).into_iter().flat_map(|it| &it.nodes);
+        let leaves_the_node = !self.service.is_local() && hosts.any(|name| *name != node.name);
+        let has_no_tunnel =
+            self.store.nodes.iter().any(|it| it.arg("flannel-backend") == Some("host-gw"));
+        let own = node.internal.iter().find(|it| it.is_ipv4() == self.way.source.is_ipv4());
+        let address = own.copied().filter(|_| has_no_tunnel).unwrap_or(self.in_the_pod_range());
+        let here = self.store.has_endpoint_on(&key, self.way.node).then(|| self.client());
+        here.into_iter().chain(leaves_the_node.then_some(Peer { address, pod: None })).collect()
     }
 
     fn blocker(
@@ -65,29 +102,30 @@ impl<'a> Isolation<'a> {
         isolating.next().filter(|_| !allowed).map(|policy| &policy.key)
     }
 
-    fn svclb(&self) -> Peer<'a> {
-        self.peer(&self.pod.key.namespace, &self.pod.template.labels)
+    fn client(&self) -> Peer<'a> {
+        Peer { address: self.way.source, pod: None }
     }
 
-    /// A pod, with an address from the node's pod range.
-    fn peer<'p>(&self, namespace: &'p str, labels: &'p Labels) -> Peer<'p> {
+    fn svclb<'p>(&self, pod: &'p Pod) -> Peer<'p> {
+        self.peer(&pod.key.namespace, &pod.template.labels)
+    }
+
+    /// The node's pods have such an address, and so has its end of flannel's tunnels.
+    fn in_the_pod_range(&self) -> IpAddr {
         let node = &self.store.nodes[self.way.node];
-        let address =
-            match (self.way.source, node.pod_cidrs.iter().find(|it| it.addr().is_ipv6())) {
-                (IpAddr::V4(_), _) => bridge_address(node),
-                (_, range) => range
-                    .map_or(Ipv6Addr::new(0xfd00, 0x42, 0, 0, 0, 0, 0, 1).into(), |it| it.addr()),
-            };
+        match (self.way.source, node.pod_cidrs.iter().find(|it| it.addr().is_ipv6())) {
+            (IpAddr::V4(_), _) => bridge_address(node),
+            (_, Some(range)) => range.addr(),
+            (_, None) => Ipv6Addr::new(0xfd00, 0x42, 0, 0, 0, 0, 0, 1).into(),
+        }
+    }
+
+    fn peer<'p>(&self, namespace: &'p str, labels: &'p Labels) -> Peer<'p> {
+        let address = self.in_the_pod_range();
         let mut namespace_labels =
             self.store.namespaces.get(namespace).cloned().unwrap_or_default();
         namespace_labels.insert("kubernetes.io/metadata.name".into(), namespace.into());
         Peer { address, pod: Some(PeerPod { namespace, namespace_labels, labels }) }
-    }
-
-    /// Those of a pod that the Service selects, else the selector's.
-    fn backend_labels(&self) -> Labels {
-        let known = self.store.backend_labels.get(&self.service.key());
-        known.or(self.service.spec().selector.as_ref()).cloned().unwrap_or_default()
     }
 
     fn target(&self) -> TargetPort<'a> {

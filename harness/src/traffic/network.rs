@@ -190,17 +190,24 @@ impl Network {
             .chain(extra.map(|extra| (Via::ExtraAddress, extra.address)))
     }
 
-    /// The client of one family: the given one, else one that the Service's source ranges allow.
-    pub(crate) fn client(&self, service: &Service, ipv4: bool) -> IpAddr {
+    /// The client of one family: the given one, else one that the Service's source ranges and its
+    /// backends' NetworkPolicies allow.
+    pub(crate) fn client(&self, store: &Store, service: &Service, ipv4: bool) -> IpAddr {
         let usual: IpAddr = if ipv4 {
             Ipv4Addr::new(198, 51, 100, 2).into()
         } else {
             Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, 2).into()
         };
-        let ranges = service.pod_source_ranges().unwrap_or_default();
+        let lists = [service.pod_source_ranges().unwrap_or_default(), admitted(store, service)];
+        let lists = lists
+            .map(|all| Vec::from_iter(all.into_iter().filter(|it| it.addr().is_ipv4() == ipv4)));
+        let is_in = |ranges: &[IpNet], client: &IpAddr| {
+            ranges.is_empty() || ranges.iter().any(|range| range.contains(client))
+        };
         let allowed = || {
-            let first = ranges.iter().find(|range| range.addr().is_ipv4() == ipv4)?;
-            first.hosts().next().filter(|_| !ranges.iter().any(|range| range.contains(&usual)))
+            let firsts = lists.iter().flatten().filter_map(|range| range.hosts().next());
+            let mut all = [usual].into_iter().chain(firsts).filter(|it| is_in(&lists[0], it));
+            all.clone().find(|client| is_in(&lists[1], client)).or_else(|| all.next())
         };
         self.clients
             .iter()
@@ -212,7 +219,7 @@ impl Network {
 
     /// Every way into a Service, in its IP families.
     pub fn ways_in(&self, store: &Store, service: &Service) -> Vec<WayIn> {
-        let clients = [false, true].map(|ipv4| self.client(service, ipv4));
+        let clients = [false, true].map(|ipv4| self.client(store, service, ipv4));
         let mut ways = Vec::new();
         for (id, node) in store.nodes.iter().enumerate() {
             let local: Vec<(Via, IpAddr)> = self.local_addresses(node).collect();
@@ -262,6 +269,16 @@ impl Network {
         ways.retain(|way| service.has_family_of(way.address));
         ways
     }
+}
+
+/// The ranges outside the cluster that NetworkPolicies let in to a Service's backends.
+fn admitted(store: &Store, service: &Service) -> Vec<IpNet> {
+    let Some(labels) = store.labels_behind(service) else { return Vec::new() };
+    let (namespace, policies) = (service.key().namespace, store.network_policies.values());
+    let mut ranges =
+        Vec::from_iter(policies.flat_map(|it| it.ranges_admitted_to(&namespace, labels)));
+    ranges.retain(|range| !Node::pod_ranges(&store.nodes).any(|pods| pods.contains(range)));
+    ranges
 }
 
 /// The hostPort rule masquerades a request from localhost as the node's end of the pod network.

@@ -6,12 +6,11 @@ use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::{Map, Value};
+use svclb_policy::keys::HELD;
 
 use crate::Settings;
 use crate::model::cluster::{IpMode, Node, Pod, Port, Protocol, Service, Slice};
 use crate::model::host::Family;
-
-const HELD: &str = "svclb-policy/held";
 
 pub fn service(service: core::Service, _own_node: &str) -> Option<Service> {
     let spec = service.spec?;

@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use super::labels::check_labels;
 use crate::Obstacle;
 use crate::model::cluster::{Cluster, IpMode, Node, Port, Service, Slice};
 use crate::model::host::{Family, Host, LinkId};
 use crate::model::pools::{Pools, Terms};
-
-const EXCLUDE: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
 
 pub type Offers = BTreeMap<IpAddr, Offer>;
 
@@ -114,11 +113,8 @@ impl<'a> Facts<'a> {
     }
 
     fn place(&self, address: IpAddr, terms: &Terms<'_>) -> Result<Place, Obstacle> {
-        let labels = &self.node.labels;
         require(!self.reserved.contains(&address), Obstacle::Reserved)?;
-        require(!labels.contains_key(EXCLUDE), Obstacle::Excluded)?;
-        let is_selected = terms.nodes.iter().all(|(key, value)| labels.get(key) == Some(value));
-        require(is_selected, Obstacle::NotSelected)?;
+        check_labels(&self.node.labels, terms.nodes)?;
         require(self.host.forwarding.contains(&Family::of(address)), Obstacle::NoForwarding)?;
         require(!self.host.refused.contains(&address), Obstacle::Fault)?;
         if terms.is_routed {

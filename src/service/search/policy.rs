@@ -9,10 +9,10 @@ use k8s_openapi::api::core::v1::{LoadBalancerIngress, LoadBalancerStatus, Servic
 use super::owner::Spec;
 use crate::admission::pod::ReadyPod;
 use crate::model::address::Ingress;
+use crate::model::keys::{self, ASSIGNED, HELD, PROPOSED};
 use crate::model::keyword::Keyword;
-use crate::model::ledger::{ASSIGNED, HELD, PROPOSED};
 use crate::model::listening::Listening;
-use crate::model::names::{DATA_PLANE_LABEL, DISTRIBUTIONS, FINALIZER, STATUS_LABEL};
+use crate::model::names::{DISTRIBUTIONS, FINALIZER};
 use crate::model::service::Service;
 use crate::service::neighbours::Neighbours;
 use crate::service::review::review;
@@ -189,7 +189,7 @@ impl Object {
         let ledger = [ASSIGNED, HELD, PROPOSED].into_iter().zip(self.ledger.clone());
         let ledger = ledger.filter_map(|(key, value)| Some((key.to_owned(), value?)));
         metadata.annotations.get_or_insert_default().extend(ledger);
-        let labels = [(DATA_PLANE_LABEL, self.data_plane_label), (STATUS_LABEL, self.status_label)];
+        let labels = [(keys::DATA_PLANE, self.data_plane_label), (keys::STATUS, self.status_label)];
         let labels =
             labels.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into())));
         metadata.labels = Some(labels.collect());

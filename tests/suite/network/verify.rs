@@ -22,6 +22,8 @@ struct Leaky {
     lab: Lab,
     open: Vec<SocketAddr>,
     dialled: Vec<SocketAddr>,
+    /// How many times it was asked to dial.
+    rounds: usize,
     /// Objects that the model does not have.
     more: Vec<(Kind, Value)>,
 }
@@ -52,6 +54,7 @@ impl Site for Leaky {
 
     fn dial(&mut self, targets: &[SocketAddr]) -> Vec<Dialled> {
         self.dialled.extend(targets);
+        self.rounds += 1;
         let reply = |it| if self.open.contains(it) { Reply::Answered } else { Reply::Refused };
         targets.iter().map(|target| Dialled { reply: reply(target), from: None }).collect()
     }
@@ -75,7 +78,8 @@ impl Leaky {
     /// `git` has port 22 of 192.0.2.241, and `blog` 8080 of 192.0.2.242.
     fn new() -> Self {
         let lab = Lab::with(Some(&json!({"addressPool": ["192.0.2.240/29"]})));
-        let mut site = Self { lab, open: Vec::new(), dialled: Vec::new(), more: Vec::new() };
+        let mut site =
+            Self { lab, open: Vec::new(), dialled: Vec::new(), rounds: 0, more: Vec::new() };
         site.apply("git", "192.0.2.241", json!({"ports": [{"port": 22}]}));
         site.apply("blog", "192.0.2.242", json!({"ports": [{"port": 8080}]}));
         site
@@ -208,6 +212,52 @@ fn it_finds_a_node_that_answers_on_the_pool_and_tries_only_addresses_in_use() {
     let ours = ["192.0.2.11", "192.0.2.12", "192.0.2.241", "192.0.2.242", "127.0.0.1"];
     let others = site.dialled.iter().filter(|it| !ours.contains(&&*it.ip().to_string()));
     assert_eq!(Vec::from_iter(others), [] as [&SocketAddr; 0]);
+}
+
+#[test]
+fn more_services_take_no_more_requests_and_no_more_rounds_of_connections() {
+    let mut site = Leaky::new();
+    let cost = |site: &mut Leaky| {
+        (site.lab.steps, site.rounds) = (0, 0);
+        site.assert_finds(&[]);
+        (site.lab.steps, site.rounds)
+    };
+    let of_four = cost(&mut site);
+    site.apply("wiki", "192.0.2.243", json!({"ports": [{"port": 8081}]}));
+    assert_eq!(cost(&mut site), of_four);
+}
+
+#[test]
+fn backends_that_a_network_policy_isolates_are_broken_and_not_closed() {
+    let mut site = Leaky::new();
+    site.apply(
+        "blog",
+        "192.0.2.242",
+        json!({"ports": [{"port": 8080}], "selector": {"app": "blog"}}),
+    );
+    site.more.push((Kind::NetworkPolicy, json!({"metadata": {"name": "deny"}, "spec": {}})));
+    let mut nobody = Nobody;
+    let mut session = Session::new(&mut site, &mut nobody, Duration::ZERO);
+    let found = live::verify(&mut session, &linked(&json!({})), &Network::default()).unwrap();
+    let mut broken = found.findings.iter().filter(|it| it.level == Level::Broken);
+    let remedy = "default/deny isolates its backends";
+    assert!(broken.any(|it| it.message.contains(remedy)), "{}", found.report());
+}
+
+#[test]
+fn a_live_plan_carries_metallbs_advertisements_over() {
+    let mut site = Leaky::new();
+    let pool = json!({"addresses": ["192.0.2.240/29"]});
+    for (kind, spec) in
+        [(Kind::IPAddressPool, pool), (Kind::L2Advertisement, json!({"interfaces": ["eth1"]}))]
+    {
+        let object = json!({"apiVersion": "metallb.io/v1beta1", "kind": kind.to_string(), "metadata": {"name": "lan"}, "spec": spec});
+        site.more.push((kind, object));
+    }
+    let mut nobody = Nobody;
+    let mut session = Session::new(&mut site, &mut nobody, Duration::ZERO);
+    let report = live::report(&mut session, &linked(&json!({})), false, &Network::default());
+    assert_mentions(report.unwrap().advice().to_string(), &["interface: \"eth1\""]);
 }
 
 #[test]

@@ -151,10 +151,9 @@ fn the_files_refuse_a_client_that_kube_proxy_would_drop(
 }
 
 #[test]
-fn the_files_do_not_know_the_port_of_a_new_service() {
+fn a_new_service_on_the_nodes_takes_nothing_from_the_pool_under_the_files() {
     let dump = installed(&settings("direct"), &[node_in("nftables", true), web(json!({}))]);
-    let found = text(settings("direct"), &[dump, vec![traefik(80)]].concat());
-    assert_mentions(found, &["would answer nowhere: default/web", "write the nodes' files again"]);
+    assert_eq!(plan(settings("direct"), &[dump, vec![traefik(80)]].concat()).lost, 0);
 }
 
 #[test]
@@ -171,15 +170,6 @@ fn while_the_mode_is_a_guess_the_other_one_is_warned_of() {
     let dump = installed(&settings("direct"), &[node(1, false), traefik(80), web(json!({}))]);
     assert_eq!(plan(settings("direct"), &dump).lost, 0);
     assert_mentions(text(settings("direct"), &dump), &["gets the traffic of default/web. To see"]);
-}
-
-#[test]
-fn a_service_that_takes_its_pods_into_the_pool_needs_new_files() {
-    let dump = installed(&settings("proxy"), &[node_in("iptables", true), traefik(80)]);
-    let moved = annotated(traefik(80), &[("addresses", "pool")]);
-    let objects = [dump, vec![moved]].concat();
-    assert_mentions(text(settings("proxy"), &objects), &["run svclb network again"]);
-    assert!(!text(settings("direct"), &objects).contains("run svclb network again"));
 }
 
 #[rstest]

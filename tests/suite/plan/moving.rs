@@ -44,39 +44,181 @@ fn what_runs_today_is_the_other_load_balancer() {
     assert!(!found.contains("NET_ADMIN") && !found.contains("192.0.2.11"), "{found}");
 }
 
-fn printed_settings(report: &str) -> String {
-    let lines = report.lines().skip_while(|line| !line.contains("These settings match")).skip(1);
-    lines.map_while(|line| line.strip_prefix("    ")).collect::<Vec<_>>().join("\n")
+fn object(version: &str, kind: &str, name: &str, spec: Value) -> Value {
+    json!({"apiVersion": version, "kind": kind, "metadata": {"name": name}, "spec": spec})
 }
 
-#[test]
-fn a_pool_that_is_on_request_stays_apart() {
-    let command = format!("plan {CASES}/on-request-pool.yaml --settings -");
-    let merged_in = run(&command, "addressPool: [192.0.2.240/31, 203.0.113.8]");
-    let settings = printed_settings(&merged_in.out);
-    let public = &serde_saphyr::from_str::<Value>(&settings).unwrap()["pools"]["public"];
-    assert_eq!(*public, json!({"addresses": ["203.0.113.8/32"], "autoAssign": false}));
-    let apart = run(&command, &settings);
-    assert!(apart.status == 0 && !apart.out.contains("These settings match"), "{}", apart.out);
+fn of_metallb(kind: &str, spec: Value) -> Value {
+    object("metallb.io/v1beta1", kind, "own", spec)
+}
+
+/// The printed pool `own` without its addresses, and what is named as dropped.
+#[track_caller]
+fn assert_carried_over(objects: &[Value], fields: Value, dropped: &[&str]) {
+    let web = json!({"metadata": {"annotations": {"metallb.io/address-pool": "own"}}});
+    let input = json!([objects, &[merged(balancer("web", json!({})), web)]].concat()).to_string();
+    let report = run("plan -", &input).out;
+    let settings = printed_settings(&report);
+    let expected = merged(json!({"addresses": ["192.0.2.240/30"]}), fields);
+    let pools = &serde_saphyr::from_str::<Value>(&settings).unwrap()["pools"];
+    assert_eq!(pools["own"], expected, "{report}");
+    let named = report.lines().skip_while(|line| *line != "Not carried over").skip(1);
+    let named = Vec::from_iter(named.take_while(|line| !line.is_empty()));
+    assert_eq!(named.len(), dropped.len(), "{report}");
+    assert_mentions(named.concat(), dropped);
+    assert!(report.starts_with("These settings come") && !report.contains("The settings lack"));
 }
 
 #[rstest]
-#[case(json!({"namespaces": ["team"]}), json!({"namespaces": ["team"]}))]
-#[case(json!({"serviceSelectors": [{"matchLabels": {"a": "b"}}]}), json!({"autoAssign": false}))]
-fn a_pool_for_some_services_is_not_opened_to_all(#[case] allocation: Value, #[case] rule: Value) {
-    let addresses = json!({"addresses": ["192.0.2.240/30"]});
-    let spec = merged(addresses.clone(), json!({"serviceAllocation": allocation}));
-    let pool = json!({"apiVersion": "metallb.io/v1beta1", "kind": "IPAddressPool", "metadata": {"name": "no"}, "spec": spec});
-    let report = run("plan -", format!("{pool}\n---\n{}", balancer("web", json!({})))).out;
-    let settings: Value = serde_saphyr::from_str(&printed_settings(&report)).unwrap();
-    assert_eq!(settings["pools"], json!({"no": merged(addresses, rule)}));
+#[case(json!({"autoAssign": false}), json!({"autoAssign": false}), &[])]
+#[case(json!({"serviceAllocation": {"namespaces": ["a"]}}), json!({"namespaces": ["a"]}), &[])]
+#[case(
+    json!({"serviceAllocation": {"namespaces": ["a"], "namespaceSelectors": [{"matchLabels": {"zone": "dmz"}}]}}),
+    json!({"namespaces": ["a", "edge"]}), &["namespaceSelectors"],
+)]
+#[case(
+    json!({"serviceAllocation": {"namespaceSelectors": [{"matchLabels": {"zone": "other"}}]}}),
+    json!({"autoAssign": false}), &["select no Namespace"],
+)]
+#[case(
+    json!({"serviceAllocation": {"namespaces": ["a"], "serviceSelectors": [{"matchLabels": {"a": "b"}}]}}),
+    json!({"autoAssign": false, "namespaces": ["a"]}), &["serviceSelectors"],
+)]
+#[case(json!({"addresses": ["192.0.2.240/30", "${MORE}"]}), json!({}), &["${MORE}"])]
+#[case(json!({"ofALaterRelease": 1}), json!({}), &["ofALaterRelease in IPAddressPool own"])]
+fn a_pool_of_metallbs_keeps_its_limits_or_they_are_named(
+    #[case] spec: Value,
+    #[case] fields: Value,
+    #[case] dropped: &[&str],
+) {
+    let pool = of_metallb("IPAddressPool", merged(json!({"addresses": ["192.0.2.240/30"]}), spec));
+    let edge =
+        json!({"kind": "Namespace", "metadata": {"name": "edge", "labels": {"zone": "dmz"}}});
+    assert_carried_over(&[pool, edge, of_metallb("L2Advertisement", json!({}))], fields, dropped);
+}
+
+#[rstest]
+#[case("L2", json!([{"interfaces": ["eth1"]}, {}]), json!({}), &[])]
+#[case("L2", json!([{"interfaces": ["eth1"]}, {"ipAddressPools": ["other"]}]), json!({"interface": "eth1"}), &[])]
+#[case("L2", json!([{"interfaces": ["eth1", "eth2"]}]), json!({}), &["interfaces eth1, eth2"])]
+#[case(
+    "L2", json!([{"nodeSelectors": [{"matchExpressions": [{"key": "a", "operator": "In", "values": ["b"]}]}]}]),
+    json!({"nodes": {"a": "b"}}), &[],
+)]
+#[case(
+    "L2", json!([{"nodeSelectors": [{"matchLabels": {"a": "b"}}, {"matchLabels": {"a": "c"}}]}]),
+    json!({}), &["its choice of nodes"],
+)]
+#[case("L2", json!([{"serviceSelectors": [{"matchLabels": {"a": "b"}}]}]), json!({}), &["serviceSelectors in L2"])]
+#[case("L2", json!([{"ipAddressPoolSelectors": [{"matchLabels": {"a": "b"}}]}]), json!({"announce": "none"}), &["no advertisement does"])]
+#[case("L2", json!([]), json!({}), &["the input has no L2Advertisement"])]
+#[case("BGP", json!([{}]), json!({"announce": "none"}), &["keep MetalLB's speakers"])]
+fn so_do_its_advertisements(
+    #[case] kind: &str,
+    #[case] specs: Value,
+    #[case] fields: Value,
+    #[case] dropped: &[&str],
+) {
+    let mut objects = vec![of_metallb("IPAddressPool", json!({"addresses": ["192.0.2.240/30"]}))];
+    for (name, spec) in ["a", "b"].into_iter().zip(specs.as_array().unwrap()) {
+        objects.push(object(
+            "metallb.io/v1beta1",
+            &format!("{kind}Advertisement"),
+            name,
+            spec.clone(),
+        ));
+    }
+    assert_carried_over(&objects, fields, dropped);
+}
+
+#[rstest]
+#[case(json!({"cidr-own": "192.0.2.240/30", "range-own": "192.0.2.1-192.0.2.2"}), json!({"namespaces": ["own"]}), &[])]
+#[case(
+    json!({"cidr-own": "192.0.2.240/30", "cidr-too": "192.0.2.240/30", "interface-global": "eth1"}),
+    json!({"namespaces": ["own", "too"], "interface": "eth1"}), &[],
+)]
+#[case(
+    json!({"cidr-own": "192.0.2.240/30,0.0.0.0/32", "search-order": "desc", "skip-end-ips-in-cidr": "true"}),
+    json!({"addresses": ["192.0.2.241-192.0.2.242"], "namespaces": ["own"]}), &["0.0.0.0/32", "search-order"],
+)]
+#[case(
+    json!({"cidr-own": "192.0.2.240/30", "range-global": "192.0.2.200-192.0.2.210"}),
+    json!({"namespaces": ["own"]}), &["the global pool is next"],
+)]
+fn so_does_kube_vips(#[case] data: Value, #[case] fields: Value, #[case] dropped: &[&str]) {
+    let map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "kubevip"}, "data": data});
+    assert_carried_over(&[map], fields, dropped);
+}
+
+#[rstest]
+#[case(json!({"blocks": [{"start": "192.0.2.240", "stop": "192.0.2.243"}]}), json!({}), json!({"addresses": ["192.0.2.240-192.0.2.243"]}), &[])]
+#[case(json!({"allowFirstLastIPs": "No"}), json!({}), json!({"addresses": ["192.0.2.241-192.0.2.242"]}), &[])]
+#[case(json!({"serviceSelector": {"matchLabels": {"io.kubernetes.service.namespace": "a"}}}), json!({}), json!({"namespaces": ["a"]}), &[])]
+#[case(json!({"serviceSelector": {"matchLabels": {"a": "b"}}}), json!({}), json!({"autoAssign": false}), &["serviceSelector"])]
+#[case(json!({"disabled": true}), json!({}), json!({"autoAssign": false}), &["disabled"])]
+#[case(
+    json!({}), json!({"interfaces": ["^eth0\\.20$"], "nodeSelector": {"matchLabels": {"a": "b"}}}),
+    json!({"interface": "eth0.20", "nodes": {"a": "b"}}), &[],
+)]
+#[case(json!({}), json!({"interfaces": ["^eth[0-9]+"]}), json!({}), &["^eth[0-9]+"])]
+#[case(json!({}), json!({"loadBalancerIPs": false}), json!({}), &["If that is BGP"])]
+fn so_does_ciliums(
+    #[case] spec: Value,
+    #[case] policy: Value,
+    #[case] fields: Value,
+    #[case] dropped: &[&str],
+) {
+    let spec = merged(json!({"blocks": [{"cidr": "192.0.2.240/30"}]}), spec);
+    let policy = merged(json!({"loadBalancerIPs": true}), policy);
+    let objects = [
+        object("cilium.io/v2", "CiliumLoadBalancerIPPool", "own", spec),
+        object("cilium.io/v2alpha1", "CiliumL2AnnouncementPolicy", "all", policy),
+    ];
+    assert_carried_over(&objects, fields, dropped);
+}
+
+#[rstest]
+#[case(object("helm.toolkit.fluxcd.io/v2", "HelmRelease", "metallb", json!({})))]
+#[case(object("apps/v1", "DaemonSet", "vip", json!({"selector": {}, "template": {"spec": {"containers": [
+    {"name": "vip", "env": [{"name": "svc_enable", "value": "true"}]},
+]}}})))]
+#[case(merged(balancer("dns", json!({})), json!({"metadata": {"annotations": {"lbipam.cilium.io/ips": "192.0.2.53"}}})))]
+fn klipper_lb_is_not_assumed_beside_a_sign_of_another_load_balancer(#[case] sign: Value) {
+    let web = balancer("web", json!({"ports": [{"port": 8080}]}));
+    assert_mentions(text(json!({}), std::slice::from_ref(&web)), &["klipper-lb ->"]);
+    let report = text(json!({}), &[web, sign]);
+    assert!(!report.contains("klipper-lb") && !report.contains("NET_ADMIN"), "{report}");
+}
+
+#[rstest]
+fn a_status_that_servicelb_left_behind_is_no_loss(
+    #[values(json!({}), json!({"dataPlane": "direct", "addressPool": ["192.0.2.240/29"]}))]
+    settings: Value,
+    #[values(json!([{"ip": "192.0.2.11"}]), json!([{"ip": "192.0.2.9"}, {"ip": "192.0.2.11"}]))]
+    ingress: Value,
+) {
+    let traefik = service(json!({
+        "metadata": {"finalizers": ["service.kubernetes.io/load-balancer-cleanup"]},
+        "status": {"loadBalancer": {"ingress": ingress}},
+    }));
+    let objects =
+        [started_with(node(1, false), "server --disable servicelb"), node(2, false), traefik];
+    assert_eq!(
+        changes(&plan(settings.clone(), &objects)),
+        ["192.0.2.11 80/TCP Kept", "192.0.2.12 80/TCP Gained"]
+    );
+    assert_mentions(
+        text(settings, &objects),
+        &["No Service loses traffic.", "an old status -> proxy"],
+    );
 }
 
 #[test]
 fn the_settings_that_it_prints_for_metallbs_pools_keep_every_address() {
     let files = format!("plan {CASES}/metallb.yaml {CASES}/unpinned.yaml");
     let first = run(&files, "");
-    assert_eq!(first.status, 1);
+    assert_eq!(first.status, 0);
+    assert_mentions(&first.out, &["No Service loses traffic.", "such as DNS", "(192.0.2.241)"]);
     let settings = printed_settings(&first.out);
     assert_eq!(
         serde_saphyr::from_str::<Value>(&settings).unwrap(),
@@ -91,7 +233,7 @@ fn the_settings_that_it_prints_for_metallbs_pools_keep_every_address() {
 
     let second = run(&format!("{files} --settings -"), &settings);
     assert_mentions(&second.out, &["No Service loses traffic.", "1. svclb install --before"]);
-    assert!(!second.out.contains("These settings match") && !second.out.contains("-> 192."));
+    assert!(!second.out.contains("These settings") && !second.out.contains("-> 192."));
     assert_eq!(second.status, 0);
 }
 
@@ -139,10 +281,4 @@ fn a_gateway_is_named_unless_its_service_is_in_the_input() {
     };
     assert!(is_named(balancer("web", json!({}))));
     assert!(!is_named(merged(balancer("web", json!({})), labels)));
-}
-
-#[test]
-fn a_pool_that_holds_a_nodes_address_is_a_warning() {
-    let found = text(json!({"addressPool": ["192.0.2.0/28"]}), &[node(1, false)]);
-    assert_mentions(found, &["Warnings\n  addressPool overlaps 192.0.2.11, an address of node1"]);
 }

@@ -83,3 +83,15 @@ pub fn changes(plan: &Plan) -> Vec<String> {
     let from_outside = plan.paths.iter().filter(|path| !path.address.is_loopback());
     from_outside.map(|it| format!("{} {} {:?}", it.address, it.port, it.change)).collect()
 }
+
+/// The settings that a plan prints for a move from another load balancer, as YAML.
+pub fn printed_settings(report: &str) -> String {
+    let lines = report.lines().skip_while(|line| !line.contains("These settings come")).skip(1);
+    lines.map_while(|line| line.strip_prefix("    ")).collect::<Vec<_>>().join("\n")
+}
+
+/// A node that k3s runs on with these arguments.
+pub fn started_with(node: Value, arguments: &str) -> Value {
+    let arguments = json!(Vec::from_iter(arguments.split(' '))).to_string();
+    merged(node, json!({"metadata": {"annotations": {"k3s.io/node-args": arguments}}}))
+}

@@ -103,7 +103,8 @@ fn plan(options: arguments::Plan, policy: &Policy, has_settings: bool) -> Result
     } else {
         let (manifests, skipped) = input::read(&options.files)?;
         let snapshot = Snapshot::of(manifests, skipped, policy.namespace());
-        Report::new(&snapshot, policy, &network, &mut |stage, steps| {
+        let new = if has_settings { Report::new } else { Report::without_settings };
+        new(&snapshot, policy, &network, &mut |stage, steps| {
             if steps % 1000 == 0 {
                 spinner.set_message(format!("{stage}: {steps} steps"));
             }
@@ -117,7 +118,7 @@ fn plan(options: arguments::Plan, policy: &Policy, has_settings: bool) -> Result
         PlanFormat::Wide => print(usize::MAX)?,
         PlanFormat::Json => output::json(plan)?,
     }
-    Ok(verdict(plan.lost == 0 && (plan.is_complete() || !options.strict)))
+    Ok(verdict(!report.has_a_loss() && (plan.is_complete() || !options.strict)))
 }
 
 /// Warnings and refusals go to standard error.

@@ -1,6 +1,6 @@
 //! Follows the pods of one DaemonSet.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::api::apps::v1::{ControllerRevision, DaemonSetStatus};
 use k8s_openapi::api::core::v1::Pod;
@@ -10,7 +10,7 @@ use crate::live::session::{Failure, Progress, Result, Session};
 use crate::live::site::Resource;
 use crate::live::state::nodes::{self, Unusable};
 use crate::live::state::{Balancer, REVIEWED, pods};
-use crate::objects::Typed;
+use crate::objects::{Key, Typed};
 use crate::text::count;
 
 const REVISION: &str = "controller-revision-hash";
@@ -37,9 +37,20 @@ pub struct Rollout {
 }
 
 impl Rollout {
+    /// With as few requests for a thousand Services as for one.
     pub fn all(session: &mut Session<'_>) -> Result<Vec<Self>> {
-        let balancers = Balancer::all(session, "")?;
-        balancers.iter().filter_map(|it| Self::read(session, it).transpose()).collect()
+        let (balancers, unusable) = (Balancer::all(session, "")?, nodes::unusable(session)?);
+        let (mut revisions, mut pods) = (BTreeMap::new(), BTreeMap::new());
+        for namespace in BTreeSet::from_iter(balancers.iter().map(|it| it.key().namespace)) {
+            revisions.append(&mut by_daemon_set(session.list(&namespace, "app")?));
+            pods.append(&mut by_daemon_set(session.list(&namespace, "app")?));
+        }
+        let rollout = |balancer: Balancer| {
+            let (revisions, pods) =
+                (revisions.remove(&balancer.key()), pods.remove(&balancer.key()));
+            Self::of(balancer, &revisions.unwrap_or_default(), pods.unwrap_or_default(), &unusable)
+        };
+        Ok(balancers.into_iter().map(rollout).collect())
     }
 
     /// `None` if the DaemonSet is gone.
@@ -48,14 +59,22 @@ impl Rollout {
         let key = balancer.key();
         let own = format!("app={}", key.name);
         let revisions = session.list::<ControllerRevision>(&key.namespace, &own)?;
+        let unusable = nodes::unusable(session)?;
+        Ok(Some(Self::of(balancer, &revisions, session.list(&key.namespace, &own)?, &unusable)))
+    }
+
+    fn of(
+        balancer: Balancer,
+        revisions: &[Typed<ControllerRevision>],
+        mut pods: Vec<Typed<Pod>>,
+        unusable: &BTreeMap<String, Unusable>,
+    ) -> Self {
         let newest = revisions.iter().max_by_key(|it| it.revision);
         let revision = newest.and_then(|it| it.label(REVISION)).map(String::from);
-        let unusable = nodes::unusable(session)?;
-        let mut pods = session.list(&key.namespace, &own)?;
         let stranded =
             pods.iter().filter_map(|pod| unusable.get(pods::node(pod))).copied().collect();
         pods.retain(|pod| !unusable.contains_key(pods::node(pod)));
-        Ok(Some(Self { balancer, pods, stranded, revision }))
+        Self { balancer, pods, stranded, revision }
     }
 
     /// The controller's status, once it is about the template as it is now.
@@ -121,6 +140,16 @@ impl Rollout {
             false => format!("{done} of {} replaced and Ready", count(wanted, "pod")),
         }))
     }
+}
+
+/// ServiceLB's label `app` is the name of the DaemonSet.
+fn by_daemon_set<T: Resource>(objects: Vec<Typed<T>>) -> BTreeMap<Key, Vec<Typed<T>>> {
+    let mut groups: BTreeMap<Key, Vec<_>> = BTreeMap::new();
+    for object in objects {
+        let owner = Key::new(&object.key().namespace, object.label("app").unwrap_or_default());
+        groups.entry(owner).or_default().push(object);
+    }
+    groups
 }
 
 /// Waits until every usable node runs the current template, and has for `minReadySeconds`.

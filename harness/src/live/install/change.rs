@@ -1,5 +1,7 @@
 //! The steps of an install that change the cluster.
 
+use svclb_policy::keys;
+
 use super::prepare::Prepared;
 use crate::live::change::step;
 use crate::live::session::{During, Failure, Result, Session};
@@ -62,7 +64,7 @@ impl Prepared {
     fn ensure_converted(&self, service: &Key, stored: Option<&impl Resource>) -> Result<()> {
         // The Service of an orphaned DaemonSet is not in the plan, and cannot be looked up.
         match self.plan.services.iter().find(|it| it.service == *service).zip(stored) {
-            Some((_, stored)) if stored.label("svclb-policy/lookup").is_some() => {
+            Some((_, stored)) if stored.label(keys::LOOKUP).is_some() => {
                 Err(Failure::Lookups.into())
             }
             Some((plan, stored)) if plan.data_plane.is_some() && !stored.is_marked() => {

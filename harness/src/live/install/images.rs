@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use k8s_openapi::api::core::v1::Node;
 use serde_json::json;
+use svclb_policy::keys;
 
 use crate::host::Policy;
 use crate::input::objects_in;
@@ -16,7 +17,7 @@ use crate::snapshot::Snapshot;
 /// The images of a Service on the nodes' addresses, with ports of every kind.
 pub fn of_settings(snapshot: &Snapshot, policy: &Policy) -> Result<BTreeSet<String>> {
     let ports = json!([{"port": 1}, {"port": 2}, {"port": 1, "protocol": "UDP"}]);
-    let sample = json!({"kind": "Service", "metadata": {"name": "svclb-policy-sample", "annotations": {"svclb-policy/addresses": "nodes"}}, "spec": {"type": "LoadBalancer", "ports": ports}});
+    let sample = json!({"kind": "Service", "metadata": {"name": "svclb-policy-sample", "annotations": {(keys::ADDRESSES): "nodes"}}, "spec": {"type": "LoadBalancer", "ports": ports}});
     let previews = preview::admit(&snapshot.with_only(objects_in(&sample)?), policy)?.into_iter();
     let daemon_sets = previews.filter_map(|it| serde_json::from_value(it.after.ok()?).ok());
     let containers = daemon_sets.flat_map(|it| pod_spec(&it).containers.clone());

@@ -7,12 +7,13 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use svclb_policy::keys;
 
 use super::Kind;
 use crate::objects::Key;
 
 /// On each DaemonSet, pod and Service that the policy has been at.
-pub const MARK: &str = "svclb-policy/data-plane";
+pub const MARK: &str = keys::DATA_PLANE;
 
 pub trait Resource: DeserializeOwned {
     const KIND: Kind;

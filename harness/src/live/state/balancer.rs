@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use k8s_openapi::api::apps::v1::DaemonSet;
 use serde_json::{Value, json};
+use svclb_policy::keys;
 
 use super::patch::replacing;
 use super::policies::{Policies, linked};
@@ -53,11 +54,11 @@ impl Balancer {
 
     /// What the policy has narrowed it to. `None` is every address of the nodes, and `none` is none.
     pub fn chosen_addresses(&self) -> Option<&str> {
-        self.spec()["template"]["metadata"]["annotations"]["svclb-policy/addresses"].as_str()
+        self.spec()["template"]["metadata"]["annotations"][keys::ADDRESSES].as_str()
     }
 
     pub fn tls_ports(&self) -> Option<&str> {
-        self.spec()["template"]["metadata"]["annotations"]["svclb-policy/tls-ports"].as_str()
+        self.spec()["template"]["metadata"]["annotations"][keys::TLS_PORTS].as_str()
     }
 
     /// Whether it has chosen addresses or TLS, which k3s's original lacks.

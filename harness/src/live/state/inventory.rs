@@ -7,7 +7,7 @@ use crate::input::FromManifest;
 use crate::live::session::{Result, Session};
 use crate::live::site::Kind;
 use crate::network::Hosts;
-use crate::objects::{Manifest, Object};
+use crate::objects::{Foreign, Manifest, Object};
 use crate::snapshot::Snapshot;
 
 /// Each kind, and what is assumed if it may not be read.
@@ -20,6 +20,15 @@ const KINDS: [(Kind, &str); 8] = [
     (Kind::NetworkPolicy, "none stands in the way"),
     (Kind::Namespace, "each has only its name as a label"),
     (Kind::IPAddressPool, ""),
+];
+
+/// Each kind, and its namespace unless that may be any.
+const OF_OTHER_BALANCERS: [(Kind, &str); 5] = [
+    (Kind::L2Advertisement, ""),
+    (Kind::BGPAdvertisement, ""),
+    (Kind::CiliumLoadBalancerIPPool, ""),
+    (Kind::CiliumL2AnnouncementPolicy, ""),
+    (Kind::ConfigMap, "kube-system"),
 ];
 
 /// The objects of a cluster.
@@ -51,6 +60,24 @@ impl Inventory {
             }
         }
         Ok(inventory)
+    }
+
+    /// Adds what a plan carries over from MetalLB, kube-vip and Cilium. Most clusters have none of it.
+    pub fn add_other_balancers(&mut self, session: &mut Session<'_>) -> Result<()> {
+        for (kind, namespace) in OF_OTHER_BALANCERS {
+            let listed = session.request(format_args!("list {}", kind.resource().1), |site| {
+                let mut kept = Vec::new();
+                let mut keep = |object: Value| {
+                    kept.extend(object.as_object().and_then(Foreign::new).map(Manifest::Foreign));
+                };
+                site.list(kind, namespace, "", &mut keep).map(|()| kept)
+            });
+            match listed {
+                Err(error) if !error.ends_the_run() => {}
+                listed => self.manifests.extend(listed?),
+            }
+        }
+        Ok(())
     }
 
     /// As if these nodes were not there, which is how a change rolls the pods past them.

@@ -6,21 +6,16 @@ use std::time::Duration;
 use k8s_openapi::api::core::v1 as core;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use svclb_policy::keys::{self, PROPOSED};
 
 use crate::live::session::{Progress, Result, Session};
 use crate::live::site::{MARK, Resource};
 use crate::objects::{Key, Labels, Service};
 
-const PROPOSED: &str = "svclb-policy/proposed";
-const ANNOTATIONS: [&str; 3] = ["svclb-policy/assigned", PROPOSED, "svclb-policy/held"];
-pub const STATUS: &str = "svclb-policy/status";
-const LABELS: [&str; 5] = [
-    MARK,
-    STATUS,
-    "svclb-policy/external-traffic-policy",
-    "svclb-policy/proxy-reason",
-    "svclb-policy/problem",
-];
+const ANNOTATIONS: [&str; 3] = [keys::ASSIGNED, PROPOSED, keys::HELD];
+pub const STATUS: &str = keys::STATUS;
+const LABELS: [&str; 5] =
+    [MARK, STATUS, keys::EXTERNAL_TRAFFIC_POLICY, keys::PROXY_REASON, keys::PROBLEM];
 /// For the status, kube-proxy and the check of policy Local to follow a new pod.
 pub const TIME_TO_FOLLOW: Duration = Duration::from_secs(15);
 
@@ -44,7 +39,7 @@ pub fn get(session: &mut Session<'_>, service: &Key) -> Result<Option<Service>> 
 /// Whether the policy keeps it off the nodes' addresses, or ends TLS for it.
 pub fn is_guarded(service: &Service) -> bool {
     service.has_left_the_nodes()
-        || service.is_marked() && service.annotation("svclb-policy/tls-ports").is_some()
+        || service.is_marked() && service.annotation(keys::TLS_PORTS).is_some()
 }
 
 /// Whether it waits for an address. k3s then tries again at its own pace, for as long as it takes.

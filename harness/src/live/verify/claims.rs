@@ -2,44 +2,60 @@
 
 use std::collections::BTreeSet;
 
-use super::findings::Level;
-use super::objects::{Audit, NOWHERE};
+use svclb_policy::{Code, Reason};
+
+use super::objects::Audit;
 use crate::live::change::connections::{self, Targets};
 use crate::live::session::Result;
+use crate::network::Concern;
 use crate::objects::{Pool, Service};
-use crate::plan::{Cause, Path, Plan, ServicePlan};
+use crate::plan::{Cause, Path, Plan, Report, ServicePlan, ServiceState};
 use crate::text::some_of;
 use crate::traffic::{KubeProxy, Network};
 
-pub fn check(audit: &mut Audit<'_>) {
+const EXTERNAL_IPS: &str = "take it out of spec.externalIPs";
+
+pub fn check(audit: &mut Audit<'_>, report: &Report) {
     let others = audit.snapshot.services().iter().filter(|it| !it.external_ips().is_empty());
     let others = Vec::from_iter(others);
     check_external_ips(audit, &others);
     for (planned, stored) in audit.services() {
         // The plan has brought it before the policy, which says why, and who the holder is.
         let (service, own) = (&planned.service, &planned.after.addresses);
-        let lacks_all = planned.after.ingress.is_empty();
-        let words = if lacks_all {
-            &["waits for an address", NOWHERE][..]
-        } else {
-            &["not listed", "stays where", "has no free"]
-        };
-        let is_the_reason = |warning: &&String| words.iter().any(|it| warning.contains(it));
-        if let Some(reason) = planned.warnings.iter().find(is_the_reason) {
-            let level = if lacks_all || !own.is_empty() { Level::Broken } else { Level::Unknown };
-            audit.found.note(level, Some(service), "status", reason);
-        }
+        let shortfall = report.reasons(service).iter().rev().find_map(|it| shortfall(planned, it));
+        shortfall.into_iter().for_each(|concern| audit.found.add(Some(service), "status", concern));
         // The policy sees no Service of another type, and kube-proxy serves these regardless.
         for other in others.iter().filter(|other| other.key() != *service) {
             let address = other.external_ips().into_iter().find(|it| own.contains(it));
             let port = other.ports().find(|(port, _)| stored.ports().any(|it| it.0 == *port));
             if let Some((address, (port, _))) = address.zip(port) {
-                let message = format!(
-                    "Service {service} holds port {port} on {address}: take it out of spec.externalIPs"
-                );
-                audit.found.note(Level::Broken, Some(&other.key()), "status", message);
+                let what = format!("Service {service} holds port {port} on {address}");
+                audit.found.add(Some(&other.key()), "status", Concern::broken(what, EXTERNAL_IPS));
             }
         }
+    }
+}
+
+/// `None` unless this is why the Service has less than it asks for.
+fn shortfall(planned: &ServicePlan, reason: &Reason) -> Option<Concern> {
+    const OTHERWISE: &str = "give it another address or port, or widen its pool";
+    let ServiceState { ingress, addresses, .. } = &planned.after;
+    match reason.code {
+        Code::Waits if ingress.is_empty() => {
+            let what = format!("it waits for an address, because {}", reason.cause);
+            Some(Concern::broken(what, OTHERWISE))
+        }
+        Code::NoTls if ingress.is_empty() => {
+            Some(Concern::broken(&reason.text, "use the proxy data plane, or remove tls-ports"))
+        }
+        Code::NotListed | Code::Stays | Code::LacksFamily => {
+            Some(match addresses.is_empty() && !ingress.is_empty() {
+                // It still answers on the nodes.
+                true => Concern::Unknown(reason.text.clone()),
+                false => Concern::broken(&reason.text, OTHERWISE),
+            })
+        }
+        _ => None,
     }
 }
 
@@ -54,10 +70,10 @@ fn check_external_ips(audit: &mut Audit<'_>, services: &[&Service]) {
             {
                 let message = format!(
                     "{address} is of the pool {}, which is not for this namespace. The policy cannot \
-                     stop that: take it out of spec.externalIPs",
+                     stop that",
                     pool.name
                 );
-                audit.found.note(Level::Broken, Some(&key), "status", message);
+                audit.found.add(Some(&key), "status", Concern::broken(message, EXTERNAL_IPS));
             }
         }
     }
@@ -73,10 +89,10 @@ pub fn check_shadows(audit: &mut Audit<'_>, network: &Network) -> Result<Targets
     let known = network.known_kube_proxy(audit.cluster.store());
     let network = Network { kube_proxy: Some(KubeProxy::Nftables), ..network.clone() };
     let worst = Plan::new(audit.snapshot, audit.policy, &network, &mut |_, _| {})?;
-    let (level, when) = match known {
-        Some(KubeProxy::Nftables) => (Level::Broken, ""),
-        Some(_) => (Level::Unknown, "not tried. If kube-proxy turns a client away, "),
-        None => (Level::Unknown, "not tried. If kube-proxy is in nftables mode (--kube-proxy), "),
+    let condition = match known {
+        Some(KubeProxy::Nftables) => None,
+        Some(_) => Some("If kube-proxy turns a client away"),
+        None => Some("If kube-proxy is in nftables mode (--kube-proxy)"),
     };
     let goes_first = known.is_some_and(|mode| mode != KubeProxy::Nftables);
     let is_exposed = |it: &&Service| !goes_first || it.is_local() || !it.source_ranges().is_empty();
@@ -87,8 +103,12 @@ pub fn check_shadows(audit: &mut Audit<'_>, network: &Network) -> Result<Targets
         let stored = audit.snapshot.service(service).filter(is_exposed);
         if let Some(stored) = stored.filter(|_| !ports.is_empty()) {
             let (ports, remedies) = (some_of(ports, 4), remedies.join("\n    "));
-            let message = format!("{when}another pod answers on {ports}\n    {remedies}");
-            audit.found.note(level, Some(service), "traffic", message);
+            let what = format!("another pod answers on {ports}");
+            let concern = match condition {
+                None => Concern::broken(what, remedies),
+                Some(it) => Concern::Unknown(format!("not tried. {it}, {what}\n    {remedies}")),
+            };
+            audit.found.add(Some(service), "traffic", concern);
             targets.extend(connections::targets(&worst, stored, is_taken));
         }
     }

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::network::Concern;
 use crate::objects::Key;
 use crate::text::{Page, Tone, count};
 
@@ -41,6 +42,19 @@ pub enum Level {
 }
 
 impl Verification {
+    pub(super) fn add(&mut self, service: Option<&Key>, check: &'static str, concern: Concern) {
+        let (level, message) = match concern {
+            Concern::Fine(what) => (Level::Fine, what),
+            Concern::Unknown(what) => (Level::Unknown, what),
+            Concern::Broken { what, remedy } if what.contains('\n') || remedy.contains('\n') => {
+                (Level::Broken, format!("{what}\n    {remedy}"))
+            }
+            Concern::Broken { what, remedy } => (Level::Broken, format!("{what}: {remedy}")),
+        };
+        self.note(level, service, check, message);
+    }
+
+    /// The message of what is broken must hold its remedy, which [`Self::add`] sees to.
     pub(super) fn note(
         &mut self,
         level: Level,

@@ -1,6 +1,6 @@
 //! Whether a node answers for each address, another could, and only Services answer there.
 
-use super::findings::{Level, Verification};
+use super::findings::Verification;
 use crate::live::session::{Result, Session};
 use crate::live::site::Reply;
 use crate::live::state::node_leases;
@@ -32,22 +32,15 @@ pub fn check(
     let open = Vec::from_iter(dialled.filter(|it| it.1.reply == Reply::Answered).map(|it| it.0));
     if !open.is_empty() {
         let remedy = match leases.is_empty() {
-            true => "the files of svclb network close such ports",
-            false => "svclb-node opens no such port, so something else has put the address there",
+            true => "install the files of svclb network, which close such ports",
+            false => {
+                "svclb-node opens no such port, so take the address off that node's interfaces"
+            }
         };
         let open = some_of(open, 6);
-        concerns.push(Concern::Broken(format!(
-            "a node answers at {open}, where no Service is: {remedy}"
-        )));
+        let what = format!("a node answers at {open}, where no Service is");
+        concerns.push(Concern::broken(what, remedy));
     }
-
-    for concern in concerns {
-        let (level, message) = match concern {
-            Concern::Fine(message) => (Level::Fine, message),
-            Concern::Unknown(message) => (Level::Unknown, message),
-            Concern::Broken(message) => (Level::Broken, message),
-        };
-        verification.note(level, None, "network", message);
-    }
+    concerns.into_iter().for_each(|concern| verification.add(None, "network", concern));
     Ok(())
 }

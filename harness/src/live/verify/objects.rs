@@ -2,8 +2,9 @@
 
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{Container, LoadBalancerIngress, Pod, PodSpec};
+use svclb_policy::{Code, keys};
 
-use super::findings::{Level, Verification};
+use super::findings::Verification;
 use crate::cluster::kubelet::lb_containers;
 use crate::cluster::{ADMIN, Cluster};
 use crate::host::Policy;
@@ -11,13 +12,11 @@ use crate::live::change::Rollout;
 use crate::live::session::{Result, Session};
 use crate::live::site::Resource;
 use crate::live::state::{pods, services};
+use crate::network::Concern;
 use crate::objects::{Service, Typed, pod_spec};
 use crate::plan::{Plan, ServicePlan};
 use crate::snapshot::Snapshot;
 use crate::text::{count, some_of};
-
-/// In each of the policy's warnings about a Service that has no address.
-pub const NOWHERE: &str = "answers nowhere";
 
 /// The cluster as it was read, what the installed policy would make of it, and the findings so far.
 pub struct Audit<'a> {
@@ -39,7 +38,7 @@ impl<'a> Audit<'a> {
 pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>) -> Result<()> {
     if let Some(why) = audit.snapshot.why_servicelb_is_off() {
         let message = format!("not checked while ServiceLB is off: {why}");
-        audit.found.note(Level::Unknown, None, "pods", message);
+        audit.found.add(None, "pods", Concern::Unknown(message));
         return Ok(());
     }
     let rollouts = Rollout::all(session)?;
@@ -47,32 +46,30 @@ pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>) -> Result<()> {
         let notes = match rollouts.iter().find(|it| it.balancer.service == planned.service) {
             Some(rollout) => of_pods(session, audit, planned, rollout),
             None if services::waits(service) => {
-                vec![(Level::Unknown, "none while it waits, and k3s tries again".into())]
+                vec![Concern::Unknown("none while it waits, and k3s tries again".into())]
             }
             None => {
-                let message = "k3s has made no DaemonSet for it: kubectl describe service says why";
-                vec![(Level::Broken, message.into())]
+                let remedy = "kubectl describe service says why";
+                vec![Concern::broken("k3s has made no DaemonSet for it", remedy)]
             }
         };
-        for (level, message) in notes {
-            audit.found.note(level, Some(&planned.service), "pods", message);
-        }
+        notes.into_iter().for_each(|note| audit.found.add(Some(&planned.service), "pods", note));
         let (found, wanted) = (listed(service.ingress()), listed(&planned.after.ingress));
         let (has, should) = (some_of(&found, 4), some_of(&wanted, 4));
-        let (level, message) = match wanted == found {
+        let concern = match wanted == found {
             // Another finding says why.
             true if found.is_empty() => continue,
-            true => (Level::Fine, format!("it lists {has}")),
-            false => {
-                let remedy = "svclb install brings it before the policy";
-                (Level::Broken, format!("it lists {has}, and should list {should}: {remedy}"))
-            }
+            true => Concern::Fine(format!("it lists {has}")),
+            false => Concern::broken(
+                format_args!("it lists {has}, and should list {should}"),
+                "svclb install brings it before the policy",
+            ),
         };
-        audit.found.note(level, Some(&planned.service), "status", message);
+        audit.found.add(Some(&planned.service), "status", concern);
     }
     for (service, remedy) in audit.snapshot.orphans() {
         let message = format!("the Service is gone, but {remedy}");
-        audit.found.note(Level::Unknown, Some(service), "pods", message);
+        audit.found.add(Some(service), "pods", Concern::Unknown(message));
     }
     Ok(())
 }
@@ -82,45 +79,59 @@ fn of_pods(
     audit: &Audit<'_>,
     plan: &ServicePlan,
     rollout: &Rollout,
-) -> Vec<(Level, String)> {
-    let stored = &rollout.balancer.daemon_set;
-    let review = audit.cluster.review(audit.policy, ADMIN, stored.json.clone(), Some(&stored.json));
+) -> Vec<Concern> {
+    let (stored, (policy, reasons)) = (&rollout.balancer.daemon_set, audit.policy.noting_reasons());
+    let review = audit.cluster.review(&policy, ADMIN, stored.json.clone(), Some(&stored.json));
     let wanted = review.result.ok().and_then(|it| Typed::<DaemonSet>::new(it).ok());
     let wanted = wanted.as_ref().unwrap_or(stored);
-    let warnings = review.warnings.into_iter().filter(|warning| !warning.contains(NOWHERE));
-    let mut notes = Vec::from_iter(warnings.map(|warning| (Level::Unknown, warning)));
-    if wanted.spec != stored.spec || stored.label("svclb-policy/lookup").is_some() {
-        let message = "the DaemonSet is not what the policy wants: run svclb install";
-        notes.push((Level::Broken, message.into()));
+    let mut warnings = review.warnings;
+    // That is a finding about its status.
+    for reason in reasons.take().into_values().flatten().filter(|it| it.code == Code::NoTls) {
+        warnings.retain(|warning| !warning.ends_with(&reason.text));
+    }
+    let mut notes = Vec::from_iter(warnings.into_iter().map(Concern::Unknown));
+    if wanted.spec != stored.spec || stored.label(keys::LOOKUP).is_some() {
+        notes.push(Concern::broken(
+            "the DaemonSet is not what the policy wants",
+            "run svclb install",
+        ));
     }
     for pod in &rollout.pods {
         let (node, is_ready) = (pods::node(pod), pods::is_ready(pod));
         let waits = plan.after.pending.iter().find(|held| held.node == node && !is_ready);
-        let level = if waits.is_some() { Level::Unknown } else { Level::Broken };
-        let message = match (waits, difference(pod, pod_spec(wanted))) {
-            (Some(it), _) => format!("the pod on {node} waits: {} holds {}", it.holder, it.port),
-            (_, Some(part)) => format!(
-                "the pod on {node} has another {part} than it should: delete it. If the next is \
-                 the same, another webhook changes these pods"
+        notes.push(match (waits, difference(pod, pod_spec(wanted))) {
+            (Some(it), _) => Concern::Unknown(format!(
+                "the pod on {node} waits: {} holds {}",
+                it.holder, it.port
+            )),
+            (_, Some(part)) => Concern::broken(
+                format_args!("the pod on {node} has another {part} than it should"),
+                "delete it. If the next is the same, another webhook changes these pods",
             ),
-            _ if !rollout.is_current(pod) => {
-                format!("the pod on {node} is of an old revision: run svclb install")
-            }
-            _ if !is_ready => pods::describe(session, pod),
+            _ if !rollout.is_current(pod) => Concern::broken(
+                format_args!("the pod on {node} is of an old revision"),
+                "run svclb install",
+            ),
+            _ if !is_ready => Concern::broken(
+                pods::describe(session, pod),
+                format_args!(
+                    "if it stays so, see kubectl describe pod -n {} {}",
+                    pod.key().namespace,
+                    pod.name()
+                ),
+            ),
             _ => continue,
-        };
-        notes.push((level, message));
+        });
     }
     let ready = rollout.served_nodes().len();
     if ready == 0 && !plan.after.pending.is_empty() {
-        let remedies = plan.remedies.join("\n    ");
-        notes.push((Level::Broken, format!("all its pods wait for a port\n    {remedies}")));
+        notes.push(Concern::broken("all its pods wait for a port", plan.remedies.join("\n    ")));
     }
-    if notes.iter().all(|(level, _)| *level != Level::Broken) {
+    if !notes.iter().any(|note| matches!(note, Concern::Broken { .. })) {
         notes.push(match plan.data_plane.as_deref().unwrap_or("klipper, as it is excluded") {
-            "direct" => (Level::Fine, "it is direct, and needs none".into()),
-            _ if ready == 0 => (Level::Unknown, "none is Ready".into()),
-            data_plane => (Level::Fine, format!("{} Ready, on {data_plane}", count(ready, "pod"))),
+            "direct" => Concern::Fine("it is direct, and needs none".into()),
+            _ if ready == 0 => Concern::Unknown("none is Ready".into()),
+            data_plane => Concern::Fine(format!("{} Ready, on {data_plane}", count(ready, "pod"))),
         });
     }
     notes

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::findings::Level;
 use super::objects::Audit;
+use crate::network::Concern;
 use crate::objects::Service;
 use crate::text::some_of;
 
@@ -15,17 +15,19 @@ pub fn check(audit: &mut Audit<'_>) {
         if open.is_empty() {
             continue;
         }
-        // On the nodes' addresses, klipper-lb does no better.
-        let (level, remedy) = match planned.after.addresses.is_empty() {
-            true => (Level::Unknown, "put a range of each family in spec.loadBalancerSourceRanges"),
-            false => (Level::Broken, "run svclb install"),
-        };
-        let message = format!(
+        let what = format!(
             "clients outside its source ranges are served on {}, since kube-proxy does not enforce \
-             ranges that are in the annotation or of another family: {remedy}",
+             ranges that are in the annotation or of another family",
             some_of(open, 4)
         );
-        audit.found.note(level, Some(&planned.service), "traffic", message);
+        // On the nodes' addresses, klipper-lb does no better.
+        let concern = match planned.after.addresses.is_empty() {
+            true => Concern::Unknown(format!(
+                "{what}: put a range of each family in spec.loadBalancerSourceRanges"
+            )),
+            false => Concern::broken(what, "run svclb install"),
+        };
+        audit.found.add(Some(&planned.service), "traffic", concern);
     }
 }
 

@@ -4,19 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
+use svclb_policy::keys;
 
-use super::findings::Level;
 use super::objects::Audit;
 use crate::live::change::connections::{self, Targets, greeting};
 use crate::live::session::Session;
 use crate::live::site::{Dialled, NO_HANDSHAKE, Reply};
+use crate::network::Concern;
 use crate::objects::{Port, Protocol, Range, Service};
-use crate::plan::{Path, ServiceState};
+use crate::plan::{Cause, Path, ServicePlan, ServiceState};
 use crate::snapshot::Snapshot;
-use crate::text::{count, some_of};
+use crate::text::{Tone, count, some_of};
 
-/// Each message once.
-type Notes = BTreeMap<String, Level>;
+type Notes = BTreeSet<Concern>;
 
 /// One connection.
 struct Attempt {
@@ -27,7 +27,7 @@ struct Attempt {
 
 impl Attempt {
     fn lacks_a_header(&self, service: &Service) -> bool {
-        let mut trusted = service.entries("svclb-policy/trusted-proxies").filter_map(Range::parse);
+        let mut trusted = service.entries(keys::TRUSTED_PROXIES).filter_map(Range::parse);
         service.names_port("accept-proxy-protocol", self.target.port())
             && self.dialled.from.is_some_and(|from| trusted.any(|range| range.overlaps(from)))
     }
@@ -58,12 +58,12 @@ fn nodes_that_reply(session: &mut Session<'_>, snapshot: &Snapshot) -> Vec<IpAdd
 
 /// `shadowed` are the targets at which another pod may answer for a `direct` Service.
 pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>, shadowed: &Targets) {
-    let mut all = Vec::new();
+    let mut wanted = Vec::new();
     for (planned, stored) in audit.services() {
         if !planned.has_endpoints {
             let message = "nothing answers, because the Service has no ready pod behind it: check \
                            its selector and its pods";
-            audit.found.note(Level::Unknown, Some(&planned.service), "traffic", message);
+            audit.found.add(Some(&planned.service), "traffic", Concern::Unknown(message.into()));
         }
         // The same port of another address is somebody else's, such as the node's own sshd.
         let ServiceState { addresses, nodes, .. } = &planned.after;
@@ -71,16 +71,30 @@ pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>, shadowed: &Target
             true => !nodes.is_empty(),
             false => addresses.contains(&path.address),
         };
-        let served = connections::targets(audit.plan, stored, |path| path.after.is_served());
+        // The model knows these faults, which must not pass for a port that is meant to be closed.
+        let faults = [Cause::BackendPolicy, Cause::Holder, Cause::Announce];
+        let should_serve = |path: &Path| {
+            path.after.is_served() || path.causes.iter().any(|it| faults.contains(it))
+        };
+        let served = connections::targets(audit.plan, stored, should_serve);
         let targets = &(&served | &connections::closed(audit.plan, stored, is_own)) - shadowed;
-        let targets = Vec::from_iter(targets);
-        let attempts = targets.iter().zip(session.site.greet(&targets)).map(|(target, dialled)| {
-            Attempt { target: target.0, should_serve: served.contains(target), dialled }
+        wanted.push((planned, stored, served, targets));
+    }
+    // All at once, since each connection takes a while even if it is served.
+    let targets = Vec::from_iter(wanted.iter().flat_map(|(.., targets)| targets).copied());
+    session.say(Tone::Plain, format_args!("Trying {}.", count(targets.len(), "connection")));
+    let mut dialled = session.site.greet(&targets).into_iter();
+    let mut all = Vec::new();
+    for (planned, stored, served, targets) in wanted {
+        let attempts = targets.iter().zip(dialled.by_ref()).map(|(target, dialled)| Attempt {
+            target: target.0,
+            should_serve: served.contains(target),
+            dialled,
         });
-        all.push((stored, Vec::from_iter(attempts)));
+        all.push((planned, stored, Vec::from_iter(attempts)));
     }
     // Any reply at all, for any Service, shows that an address can be reached from here.
-    let attempts = all.iter().flat_map(|(_, attempts)| attempts);
+    let attempts = all.iter().flat_map(|(.., attempts)| attempts);
     let replied = attempts.filter(|it| it.dialled.reply != Reply::Silent);
     let mut reachable =
         Reachable { addresses: replied.map(|it| it.target.ip()).collect(), nodes: Vec::new() };
@@ -88,11 +102,12 @@ pub fn check(session: &mut Session<'_>, audit: &mut Audit<'_>, shadowed: &Target
     if own.any(|address| !reachable.addresses.contains(address)) {
         reachable.nodes = nodes_that_reply(session, audit.snapshot);
     }
-    for (service, attempts) in &all {
-        let traffic = report(service, attempts, &reachable).into_iter().map(|it| ("traffic", it));
+    for (planned, service, attempts) in &all {
+        let traffic =
+            report(planned, service, attempts, &reachable).into_iter().map(|it| ("traffic", it));
         let tls = of_certificates(session, service, attempts).into_iter().map(|it| ("tls", it));
-        for (check, (message, level)) in traffic.chain(tls) {
-            audit.found.note(level, Some(&service.key()), check, message);
+        for (check, concern) in traffic.chain(tls) {
+            audit.found.add(Some(&planned.service), check, concern);
         }
     }
 }
@@ -106,10 +121,10 @@ fn of_certificates(session: &mut Session<'_>, service: &Service, attempts: &[Att
             && !attempt.lacks_a_header(service)
         {
             findings.extend([match session.site.certificate(attempt.target) {
-                Some(it) if it.days_left().is_some() => (it.to_string(), Level::Fine),
-                Some(expired) => (expired.to_string(), Level::Broken),
+                Some(it) if it.days_left().is_some() => Concern::Fine(it.to_string()),
+                Some(expired) => Concern::broken(expired, "renew it in its Secret"),
                 // The finding about its traffic says whether that is a fault.
-                None => (NO_HANDSHAKE.into(), Level::Unknown),
+                None => Concern::Unknown(NO_HANDSHAKE.into()),
             }]);
         }
     }
@@ -120,57 +135,77 @@ fn of_certificates(session: &mut Session<'_>, service: &Service, attempts: &[Att
         let ports = some_of(node_ports, 4);
         let message =
             format!("the node port {ports} leads past the proxy, in plain text: see docs/tls.md");
-        findings.insert(message, Level::Unknown);
+        findings.insert(Concern::Unknown(message));
     }
     findings
 }
 
-/// A level, and the words in front of the targets.
-fn judge(service: &Service, attempt: &Attempt, reachable: &Reachable) -> (Level, &'static str) {
+/// Without the target.
+fn judge(
+    planned: &ServicePlan,
+    service: &Service,
+    attempt: &Attempt,
+    reachable: &Reachable,
+) -> Concern {
     let ranges = service.pod_source_ranges().unwrap_or_default();
     let is_allowed = |from: IpAddr| {
         ranges.is_empty() || ranges.iter().any(|it| it.contains(&from) || it.prefix_len() == 0)
     };
+    let unknown = |what: &str| Concern::Unknown(what.into());
+    let broken = |what: &str, remedy: &str| {
+        let remedies = [remedy].into_iter().chain(planned.remedies.iter().map(String::as_str));
+        Concern::broken(what, Vec::from_iter(remedies).join("\n    "))
+    };
     match (attempt.should_serve, attempt.dialled.reply) {
         _ if attempt.lacks_a_header(service) => {
-            (Level::Unknown, "this machine is a trusted proxy, and sends no PROXY header")
+            unknown("this machine is a trusted proxy, and sends no PROXY header")
         }
-        (true, Reply::Answered) => (Level::Fine, "served"),
-        (false, Reply::Answered) => (Level::Unknown, "answered, though it should not serve there"),
+        (true, Reply::Answered) => Concern::Fine("served".into()),
+        (false, Reply::Answered) => unknown("answered, though it should not serve there"),
         (true, _) if !attempt.dialled.from.is_none_or(is_allowed) => {
-            (Level::Unknown, "this machine is outside the source ranges")
+            unknown("this machine is outside the source ranges")
         }
-        (true, _) if reachable.is_unheld(attempt.target.ip()) => (
-            Level::Broken,
+        (true, _) if reachable.is_unheld(attempt.target.ip()) => broken(
             "no node holds the address, or it is not routed to them. Their own addresses in \
              the same network reply, so the Service is not the cause",
+            "install the files of svclb network, or route the address to a node",
         ),
         _ if !reachable.addresses.contains(&attempt.target.ip()) => {
-            (Level::Unknown, "cannot be reached from here")
+            unknown("cannot be reached from here")
         }
-        (false, _) => (Level::Fine, "closed, as it should be"),
-        (true, Reply::Refused) => (Level::Broken, "refused, or it does not reach the backend"),
-        (true, Reply::Silent) => (Level::Broken, "no answer, though other ports there reply"),
+        (false, _) => Concern::Fine("closed, as it should be".into()),
+        (true, Reply::Refused) => broken(
+            "refused, or it does not reach the backend",
+            "check that its backends listen on its targetPort, and that NetworkPolicies admit it",
+        ),
+        (true, Reply::Silent) => broken(
+            "no answer, though other ports there reply",
+            "check the nodes' firewall, and the NetworkPolicies",
+        ),
     }
 }
 
-fn report(service: &Service, attempts: &[Attempt], reachable: &Reachable) -> Notes {
-    let mut groups: BTreeMap<&str, (Level, Vec<SocketAddr>)> = BTreeMap::new();
+fn report(
+    planned: &ServicePlan,
+    service: &Service,
+    attempts: &[Attempt],
+    reachable: &Reachable,
+) -> Notes {
+    let mut groups: BTreeMap<Concern, Vec<SocketAddr>> = BTreeMap::new();
     for attempt in attempts {
-        let (level, words) = judge(service, attempt, reachable);
-        groups.entry(words).or_insert((level, Vec::new())).1.push(attempt.target);
+        groups.entry(judge(planned, service, attempt, reachable)).or_default().push(attempt.target);
     }
     let mut findings = Notes::new();
-    for (words, (level, targets)) in groups {
-        let most = if level == Level::Broken { usize::MAX } else { 4 };
-        findings.insert(format!("{words}: {}", some_of(targets, most)), level);
+    for (concern, targets) in groups {
+        let most = if matches!(concern, Concern::Broken { .. }) { usize::MAX } else { 4 };
+        findings.insert(concern.map(|what| format!("{what}: {}", some_of(targets, most))));
     }
     let others: Vec<_> =
         service.ports().map(|(port, _)| port).filter(|it| it.protocol != Protocol::Tcp).collect();
     if !others.is_empty() {
         let (number, ports) = (count(others.len(), "port"), some_of(&others, 4));
         let message = format!("{number} not tried, since only TCP shows who listens: {ports}");
-        findings.insert(message, Level::Unknown);
+        findings.insert(Concern::Unknown(message));
     }
     findings
 }

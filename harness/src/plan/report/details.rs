@@ -119,6 +119,9 @@ fn why(change: Change, cause: Option<Cause>) -> Option<&'static str> {
         Cause::OtherPod => {
             "in kube-proxy's nftables mode, another pod with that port gets the requests"
         }
+        Cause::BackendPolicy => "a NetworkPolicy keeps it from the backends",
+        Cause::Holder => "no node that can serve it may answer for that address",
+        Cause::Announce => "under announce: none, nothing leads that address to its pods",
         Cause::Opened => "it would answer on every address of the nodes",
         Cause::PlainText => "it would be plain text, without TLS",
         Cause::Certificate => "it cannot serve TLS, and turns every client away",

@@ -21,7 +21,8 @@ pub fn write(
         page.line(Tone::Warning, line);
     }
     let is_whole = plan.unread.is_empty() && doubts(NOT_SEEN).next().is_none();
-    if plan.lost > 0 {
+    remarks.overlap.iter().for_each(|overlap| page.line(Tone::Bad, overlap));
+    if plan.lost > 0 || remarks.overlap.is_some() {
         losses(page, entries);
     } else if doubts(NO_VERDICT).next().is_none() {
         let (tone, line) = match (entries.is_empty(), is_whole) {

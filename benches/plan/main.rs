@@ -1,8 +1,10 @@
-//! `svclb plan` on large dumps, as a user runs it. `docs/performance.md` has the method.
+//! `svclb plan` and `svclb verify` on large clusters. `docs/performance.md` has the method.
 
+#[path = "../measure/mod.rs"]
 mod measure;
-#[path = "../tests/suite/support/mod.rs"]
+#[path = "../../tests/suite/support/mod.rs"]
 mod support;
+mod verify;
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -13,6 +15,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use self::measure::Targets;
+use self::support::plans::{balancer, node};
 use self::support::{applied, merged, service};
 
 const SERVICES: usize = 100;
@@ -114,18 +117,29 @@ fn write_dump(path: &Path, nodes: usize) {
     writeln!(file, "kind: List").unwrap();
 }
 
+fn pool() -> Value {
+    json!({"dataPlane": "direct", "addressPool": ["198.18.0.0/22"]})
+}
+
+/// Two nodes, and so many new Services that all want port 80.
+fn write_new_services(path: &Path, services: usize) {
+    let services = (0..services).map(|index| balancer(&format!("s{index}"), json!({})));
+    let all = Value::from_iter([node(1, false), node(2, false)].into_iter().chain(services));
+    std::fs::write(path, all.to_string()).unwrap();
+}
+
 /// The one that was built with this benchmark's profile.
 fn svclb() -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name("svclb")
 }
 
 /// Seconds and peak megabytes, the best of three runs.
-fn plan(dump: &Path, module: bool) -> (f64, f64) {
+fn plan(dump: &Path, flag: Option<(&str, &Path)>) -> (f64, f64) {
     let run = |_| {
         let mut command = Command::new(svclb());
         command.arg("plan").arg(dump).stdout(Stdio::null());
-        if module {
-            command.arg("--module").arg(support::path("annotated-policy.wasm"));
+        if let Some((flag, file)) = flag {
+            command.arg(flag).arg(file);
         }
         let (start, mut child, mut peak) = (Instant::now(), command.spawn().unwrap(), 0.0);
         while child.try_wait().unwrap().is_none() {
@@ -148,7 +162,7 @@ fn main() -> ExitCode {
     let dump = folder.path().join("cluster.yaml");
     let [small, large] = [20, 200].map(|nodes| {
         write_dump(&dump, nodes);
-        let (seconds, megabytes) = plan(&dump, false);
+        let (seconds, megabytes) = plan(&dump, None);
         println!(
             "{nodes} nodes, {} pods, {:.0} MB of YAML: {seconds:.2} s, {megabytes:.0} MB",
             nodes * SERVICES,
@@ -156,10 +170,22 @@ fn main() -> ExitCode {
         );
         (seconds, megabytes)
     });
-    let (seconds, megabytes) = plan(&dump, true);
+    let (seconds, megabytes) =
+        plan(&dump, Some(("--module", &support::path("annotated-policy.wasm"))));
     targets.at_most("200 nodes through the module, seconds", seconds, 30.0);
     targets.at_most("200 nodes through the module, MB", megabytes, 1000.0);
     targets.at_most("ten times the pods: times the time", large.0 / small.0, 12.0);
     targets.at_most("ten times the pods: times the memory", large.1 / small.1, 12.0);
+
+    let settings = folder.path().join("settings.json");
+    std::fs::write(&settings, pool().to_string()).unwrap();
+    let [few, many] = [30, 300].map(|services| {
+        write_new_services(&dump, services);
+        let (seconds, _) = plan(&dump, Some(("--settings", &settings)));
+        Targets::note(&format!("{services} new Services of a pool, seconds"), seconds);
+        seconds
+    });
+    targets.at_most("ten times the Services: times the time", many / few, 12.0);
+    targets.at_most("verify of 200 Services, seconds", verify::seconds(&pool(), 200), 15.0);
     targets.finish()
 }
