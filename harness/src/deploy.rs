@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use svclb_policy::pools::Pools;
 
 /// The policy that takes the DaemonSets. Where the two differ, its spec counts.
 pub const POLICY: &str = "svclb-policy";
@@ -60,6 +61,12 @@ fn parse(yaml: &str) -> Value {
 /// The two policies of `policy.yaml`.
 pub fn policies() -> Vec<Value> {
     parse(svclb_policy::POLICIES)["items"].as_array().cloned().unwrap_or_default()
+}
+
+/// Whether the settings grant any address.
+pub fn needs_latch(settings: &Value) -> bool {
+    Pools::from_settings(&settings.to_string()).is_ok_and(|pools| pools.iter().next().is_some())
+        || settings["addressCidrs"].as_array().is_some_and(|it| !it.is_empty())
 }
 
 /// The objects of `latch.yaml`, for a policy with these settings.

@@ -11,6 +11,7 @@
 //! [`Check`] before an install, and the [`Report`] on its Lease.
 
 mod check;
+mod decide;
 pub mod files;
 mod report;
 mod settings;
@@ -21,8 +22,6 @@ mod api;
 mod command;
 #[cfg(feature = "program")]
 mod daemon;
-#[cfg(feature = "program")]
-mod decide;
 #[cfg(feature = "program")]
 #[doc(hidden)]
 pub mod fuzz;
@@ -39,6 +38,7 @@ pub use self::check::{Check, Installed};
 #[cfg(feature = "program")]
 #[doc(hidden)]
 pub use self::command::main;
+pub use self::decide::labels::check_labels;
 pub use self::report::{Obstacle, Report};
 pub use self::settings::Settings;
 

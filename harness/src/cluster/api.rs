@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use self::allocate::Allocator;
-pub(super) use self::latch::Latch;
+use self::latch::Latch;
 pub use self::webhook::Registration;
 use super::store::Store;
 use crate::host::{Lookups, NoAccess, Policy};

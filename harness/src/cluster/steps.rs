@@ -26,7 +26,7 @@ impl Cluster {
 
     /// Makes these ValidatingAdmissionPolicies and bindings the only ones.
     pub fn set_latch(&mut self, objects: &[Value]) -> anyhow::Result<()> {
-        self.api.latch = super::api::Latch::of(objects)?;
+        self.api.latch = self.api.latch.changed_to(objects)?;
         Ok(())
     }
 

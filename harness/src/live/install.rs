@@ -7,15 +7,17 @@ mod dry_run;
 mod furnishing;
 mod hosting;
 mod images;
+mod machines;
 mod module;
 mod pool;
 mod prepare;
+mod request;
 mod server;
 
-pub(super) use self::furnishing::grants_addresses;
 pub use self::pool::with_pool;
-pub use self::prepare::{Install, InstallOptions, Scope, installed_registry, is_in_cluster};
 use self::prepare::{Prepared, Purpose};
+pub use self::prepare::{installed_registry, is_in_cluster};
+pub use self::request::{Install, InstallOptions, Scope};
 use super::change::{Found, Outcome, Transaction, conclude};
 use super::session::{Refusal, Result, Session};
 

@@ -57,7 +57,8 @@ fn a_check_changes_nothing_and_finds_who_uses_the_pool_already() {
         node.configure(json!({"policy": {"addressPool": pool}}));
         let (before, router) = (node.state(), "02:00:00:00:00:01");
         let answered = json!({"192.0.2.1": router, "192.0.2.243": router, "2001:db8::243": router});
-        let found = json!({"installed": "nothing", "apiServers": ["192.0.2.1"], "answered": answered});
+        let found =
+            json!({"installed": "nothing", "apiServers": ["192.0.2.1"], "answered": answered});
         assert_eq!((check(&node), node.state()), (found, before));
     });
 }

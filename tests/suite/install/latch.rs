@@ -59,6 +59,19 @@ fn without_the_policy_new_services_wait_and_running_ones_serve(
 }
 
 #[test]
+fn a_service_that_it_holds_back_is_not_planned_as_running_on_the_nodes() {
+    let settings = json!({"addressPool": ["192.0.2.240"], "dataPlane": "direct"});
+    let mut lab = Lab::with(Some(&settings));
+    delete_the_policies(&mut lab);
+    lab.wait(15);
+    add(&mut lab.site, "late", 22, &[]);
+    lab.wait(2);
+    lab.assert_done(|lab| lab.install(&settings));
+    assert_mentions(&lab.said, &["none -> 192.0.2.240"]);
+    assert!(!lab.said.contains("sshd"), "{}", lab.said);
+}
+
+#[test]
 fn it_comes_and_goes_with_the_addresses() {
     let mut lab = Lab::with(Some(&json!({})));
     assert!(!has_latch(&mut lab));

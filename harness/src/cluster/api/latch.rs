@@ -18,6 +18,7 @@ use super::webhook::{context, covers};
 pub struct Latch(Vec<Arc<Check>>);
 
 struct Check {
+    spec: Value,
     environment: Arc<Env>,
     rules: Vec<RuleWithOperations>,
     conditions: Vec<Program>,
@@ -27,14 +28,18 @@ struct Check {
 }
 
 impl Latch {
-    /// The policies among `objects` that a binding among them names.
-    pub fn of(objects: &[Value]) -> Result<Self> {
+    /// The policies among `objects` that a binding among them names. Compiling is slow, so those
+    /// that have not changed are kept.
+    pub fn changed_to(&self, objects: &[Value]) -> Result<Self> {
         let is_bound = |policy: &&Value| {
             policy["kind"] == "ValidatingAdmissionPolicy"
                 && objects.iter().any(|it| it["spec"]["policyName"] == policy["metadata"]["name"])
         };
-        let checks = objects.iter().filter(is_bound).map(|it| Check::of(&it["spec"]).map(Arc::new));
-        checks.collect::<Result<_>>().map(Self)
+        let check = |policy: &Value| match self.0.iter().find(|it| it.spec == policy["spec"]) {
+            Some(kept) => Ok(Arc::clone(kept)),
+            None => Check::of(&policy["spec"]).map(Arc::new),
+        };
+        objects.iter().filter(is_bound).map(check).collect::<Result<_>>().map(Self)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -60,6 +65,7 @@ impl Check {
         let validations = validations
             .map(|it| Ok((it.message.clone().unwrap_or_default(), compile(&it.expression)?)));
         Ok(Self {
+            spec: json.clone(),
             rules: Vec::deserialize(&json["matchConstraints"]["resourceRules"])?,
             conditions: conditions.collect::<Result<_>>()?,
             variables: variables.collect::<Result<_>>()?,

@@ -1,7 +1,5 @@
 //! All that an install changes beside the policies and the Services, and its lines in the plan.
 
-use svclb_policy::pools::Pools;
-
 use super::chart;
 use super::hosting::Hosting;
 use crate::deploy::{self, Part};
@@ -30,7 +28,7 @@ impl Furnishing {
         found: &Fixtures,
     ) -> Result<Self> {
         let Hosting { moves, chart, during, after, .. } = hosting;
-        let stays = grants_addresses(policy);
+        let stays = deploy::needs_latch(policy.settings());
         // On its way to another server, the policy is absent for a while.
         let latch = if stays || moves { latch(session, policy)? } else { Fixtures::default() };
         let access = machines.map_or(Ok(found.part(Part::Node)), Machines::access)?;
@@ -80,12 +78,6 @@ impl Furnishing {
         }
         lines
     }
-}
-
-pub fn grants_addresses(policy: &Policy) -> bool {
-    let pools = Pools::from_settings(&policy.settings().to_string());
-    pools.is_ok_and(|pools| pools.iter().next().is_some())
-        || policy.settings()["addressCidrs"].as_array().is_some_and(|it| !it.is_empty())
 }
 
 fn latch(session: &mut Session<'_>, policy: &Policy) -> Result<Fixtures> {

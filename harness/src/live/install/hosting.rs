@@ -1,6 +1,6 @@
 //! Where the policy runs and where its module comes from, and the objects that this takes.
 
-use super::prepare::{Install, Scope};
+use super::request::{Install, Scope};
 use super::{chart, module, server};
 use crate::deploy::{POLICY, Part};
 use crate::live::change::Found;

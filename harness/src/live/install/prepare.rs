@@ -2,64 +2,22 @@
 
 use k8s_openapi::api::core::v1::ServiceAccount;
 use serde_json::{Value, json};
-use svclb_policy::pools::{Announce, Pools};
 
 use super::furnishing::Furnishing;
 use super::hosting::Hosting;
-use super::images;
+use super::request::{Install, Scope};
+use super::{images, machines};
 use crate::deploy::POLICY;
 use crate::host::Policy;
 use crate::live::change::Found;
-use crate::live::change::machines::{Flags, Machines};
+use crate::live::change::machines::Machines;
 use crate::live::change::prepull::Images;
-use crate::live::network;
 use crate::live::session::{Error, Refusal, Result, Session};
 use crate::live::site::Resource;
-use crate::live::state::{Inventory, Policies, nodes, services};
-use crate::network::Options;
+use crate::live::state::{Inventory, Policies, nodes};
 use crate::plan::{Plan, Report, pool_overlap};
 use crate::snapshot::Snapshot;
 use crate::text::{Tone, some_of};
-use crate::traffic::Network;
-
-/// What to install.
-pub struct Install<'a> {
-    /// Where the module is published.
-    pub registry: &'a str,
-    /// The policy that the plan is made with.
-    pub policy: &'a Policy,
-    /// Whether its settings were given. If not, an upgrade keeps the installed ones.
-    pub has_settings: bool,
-    /// The PolicyServer, unless it is the installed policy's or Kubewarden's default.
-    pub policy_server: Option<&'a str>,
-    /// What the cluster's objects do not say.
-    pub network: &'a Network,
-    /// Whether to pull the images first.
-    pub prepull: bool,
-    /// Whether to go on although the plan loses a path.
-    pub allow_lost_paths: bool,
-}
-
-/// More of what to install.
-#[derive(Clone, Copy, Debug, Default, clap::Args)]
-#[non_exhaustive]
-pub struct InstallOptions {
-    /// Install although ServiceLB is still off, for a move from another load balancer
-    #[arg(long)]
-    pub before_servicelb: bool,
-}
-
-/// How much of the set-up an install takes on.
-#[derive(Clone, Default)]
-#[non_exhaustive]
-pub struct Scope {
-    /// The flags.
-    pub options: InstallOptions,
-    /// The annotated module, for the cluster to serve to itself in the place of a registry.
-    pub in_cluster: Option<Vec<u8>>,
-    /// Whether to put `svclb-node` on the nodes that are within reach, if a pool needs it.
-    pub nodes: bool,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -102,10 +60,13 @@ impl Install<'_> {
         if let Some(overlap) = pool_overlap(whole.store(), &policy) {
             return Err(Refusal::PoolOverlaps(overlap).into());
         }
-        let machines = match scope.nodes && needs_nodes(&policy) {
-            true => Some(machines(session, &inventory, &policy, installed, purpose)?),
+        let mut machines = match scope.nodes {
+            true => machines::needed(session, &inventory, &policy)?,
             false => None,
         };
+        if let (Some(machines), Purpose::Install) = (&mut machines, purpose) {
+            machines::check(session, machines, installed)?;
+        }
         let equipped = machines.as_ref().map(Machines::names).unwrap_or_default();
         let inventory = inventory.with_files_on(&equipped).without(unusable.keys());
         let snapshot = inventory.snapshot(policy.namespace());
@@ -141,36 +102,6 @@ fn show(session: &mut Session<'_>, report: Report, others: &[String]) -> Plan {
     page.line(Tone::Plain, "");
     session.operator.show(&page);
     report.plan
-}
-
-fn pools(settings: &Value) -> Pools {
-    Pools::from_settings(&settings.to_string()).unwrap_or_default()
-}
-
-fn needs_nodes(policy: &Policy) -> bool {
-    pools(policy.settings()).iter().any(|pool| pool.announce != Announce::None)
-}
-
-fn machines(
-    session: &mut Session<'_>,
-    inventory: &Inventory,
-    policy: &Policy,
-    installed: &Policies,
-    purpose: Purpose,
-) -> Result<Machines> {
-    let setup = network::setup(session, inventory.clone(), policy, &Options::default())?;
-    let mut machines = Machines::new(setup, Flags::Installed);
-    if purpose == Purpose::Install {
-        machines.check(session)?;
-        // Whoever answers for a Service today is no rival, but the load balancer to be replaced.
-        let (taken, services) = (installed.settings().map(pools), services::read(session, "")?);
-        let listed = || services.values().flat_map(|service| service.listed());
-        machines.vet(session, |address| {
-            taken.as_ref().is_none_or(|pools| pools.of(address).is_none())
-                && !listed().any(|it| it.parse() == Ok(address))
-        })?;
-    }
-    Ok(machines)
 }
 
 /// The registry that the installed policy was pulled from, if there is one.

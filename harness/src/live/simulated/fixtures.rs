@@ -46,6 +46,10 @@ impl Simulated {
             _ => {}
         }
         self.fixtures.extend(object);
+        if !matches!(kind, Kind::ValidatingAdmissionPolicy | Kind::ValidatingAdmissionPolicyBinding)
+        {
+            return Ok(());
+        }
         self.cluster.set_latch(&self.fixtures).map_err(|error| ApiError::Refused(error.to_string()))
     }
 

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::network::Concern;
 use crate::objects::Key;
 use crate::text::{Page, Tone, count};
 
@@ -41,17 +42,18 @@ pub enum Level {
 }
 
 impl Verification {
-    pub(super) fn note(
-        &mut self,
-        level: Level,
-        service: Option<&Key>,
-        check: &'static str,
-        message: impl Into<String>,
-    ) {
+    pub(super) fn add(&mut self, service: Option<&Key>, check: &'static str, concern: Concern) {
+        let (level, message) = match concern {
+            Concern::Fine(what) => (Level::Fine, what),
+            Concern::Unknown(what) => (Level::Unknown, what),
+            Concern::Broken { what, remedy } if what.contains('\n') || remedy.contains('\n') => {
+                (Level::Broken, format!("{what}\n    {remedy}"))
+            }
+            Concern::Broken { what, remedy } => (Level::Broken, format!("{what}: {remedy}")),
+        };
         self.broken += usize::from(level == Level::Broken);
         let at = self.findings.partition_point(|it| it.service.as_ref() <= service);
-        let (service, message) = (service.cloned(), message.into());
-        self.findings.insert(at, Finding { level, service, check, message });
+        self.findings.insert(at, Finding { level, service: service.cloned(), check, message });
     }
 
     /// The report for people.
