@@ -11,6 +11,7 @@ mod moving;
 mod nodes;
 mod others;
 mod settings;
+mod ssh;
 mod status;
 mod way_out;
 

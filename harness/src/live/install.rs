@@ -54,8 +54,8 @@ impl Install<'_> {
             done: match prepared.has_servicelb {
                 true => "The policy is installed. To check on it later: svclb verify",
                 false => {
-                    "The policy is installed. Leave ServiceLB off for now. Once the nodes have \
-                     svclb-node, remove the other load balancer. Only then turn ServiceLB on, and \
+                    "The policy is installed. Leave ServiceLB off for now. First stop the part of the \
+                     other load balancer that gives out addresses. Only then turn ServiceLB on, and \
                      run svclb verify. docs/metallb.md has the steps."
                 }
             },

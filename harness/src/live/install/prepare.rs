@@ -54,7 +54,8 @@ impl Install<'_> {
         for (node, why) in &unusable {
             session.warn(format_args!("{node} {why}, so it is left out."));
         }
-        let inventory = Inventory::read(session)?;
+        let mut inventory = Inventory::read(session)?;
+        inventory.add_other_balancers(session)?;
         // A dead node's address is still its own.
         let whole = inventory.clone().snapshot(policy.namespace()).unsettled()?;
         if let Some(overlap) = pool_overlap(whole.store(), &policy) {

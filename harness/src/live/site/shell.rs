@@ -80,23 +80,27 @@ impl Shell {
 
     fn perform(&self, node: &Node, task: Task<'_>) -> Result<String> {
         let (setup, word) = match task {
-            Task::Reach => return self.as_root(&[], "true"),
-            Task::Remove => return self.as_root(&[], REMOVE),
+            Task::Reach => return self.as_root(node, &[], "true"),
+            Task::Remove => return self.as_root(node, &[], REMOVE),
             Task::Check(setup) => (setup, "check"),
             Task::Install(setup) => (setup, "install"),
             Task::Update(setup) => (setup, "update"),
         };
         let own = setup.nodes.iter().find(|it| it.name == node.name).context("it has no files")?;
-        self.as_root(&setup.folder(own)?, &format!("sh ./setup {word}"))
+        self.as_root(node, &setup.folder(own)?, &format!("sh ./setup {word}"))
     }
 
     /// Runs `script` in a folder with these files. sudo may need the terminal for its prompt, so
     /// what the script prints takes the way through a file.
-    fn as_root(&self, files: &[Entry], script: &str) -> Result<String> {
+    fn as_root(&self, node: &Node, files: &[Entry], script: &str) -> Result<String> {
         let folder = format!("\"$HOME\"/.{}", unique_name());
         self.output(&format!("mkdir -m 700 {folder}"), &[])?;
-        let sudo =
-            if io::stdin().is_terminal() { "sudo -p '[sudo] %p on %h: '" } else { "sudo -n" };
+        let sudo = match io::stdin().is_terminal() {
+            true => {
+                format!("sudo -p {}", quoted(&format!("[sudo] password for %p on {}: ", node.name)))
+            }
+            false => "sudo -n".into(),
+        };
         let run = format!(
             "trap 'rm -rf {folder}' HUP INT TERM; cd {folder} || exit; \
              if [ \"$(id -u)\" != 0 ]; then set -- {sudo}; fi; \"$@\" sh -c {} >output 2>&1",
