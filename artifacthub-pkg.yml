@@ -230,9 +230,9 @@ annotations:
       resources:
       - services/status
 containersImages:
-- image: localhost:5000/svclb-policy:v0.4.0
+- image: localhost:5000/svclb-policy:v0.5.0
   name: policy
-createdAt: "2026-12-24T12:09:15Z"
+createdAt: "2026-12-25T11:50:44Z"
 description: Takes the privileges out of the load balancer of k3s and RKE2
 displayName: Unprivileged ServiceLB
 install: >-
@@ -248,4 +248,4 @@ keywords:
 - PROXY protocol
 license: Apache-2.0
 name: svclb-policy
-version: "0.4.0"
+version: "0.5.0"

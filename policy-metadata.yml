@@ -34,5 +34,5 @@ annotations:
   io.kubewarden.policy.category: Least privilege
   io.kubewarden.policy.severity: medium
   # `make metadata` writes these two, from Cargo.toml and the Makefile.
-  io.kubewarden.policy.version: 0.4.0
+  io.kubewarden.policy.version: 0.5.0
   io.kubewarden.policy.ociUrl: localhost:5000/svclb-policy

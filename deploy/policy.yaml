@@ -10,7 +10,7 @@ items:
     metadata:
       name: svclb-policy
     spec:
-      module: &module registry://localhost:5000/svclb-policy:v0.4.0
+      module: &module registry://localhost:5000/svclb-policy:v0.5.0
       policyServer: &policyServer default
 
       # docs/settings.md lists them all.

@@ -5,7 +5,7 @@ kind: ClusterAdmissionPolicy
 metadata:
   name: svclb-policy
 spec:
-  module: registry://localhost:5000/svclb-policy:v0.4.0
+  module: registry://localhost:5000/svclb-policy:v0.5.0
 
   # docs/settings.md lists them all.
   settings:

@@ -140,8 +140,8 @@ fn no_siblings_import_each_other_in_a_circle(
 #[rstest]
 #[case::policy("src", &[], "wapc probe daemonset service data_plane annotations settings admission model")]
 #[case::harness("harness/src", &[], "live network scenario plan preview snapshot traffic cluster deploy host objects input text")]
-#[case::node("node/src", &[], "fuzz command daemon api kernel gossip decide store model files report settings")]
-#[case::live("harness/src", &["live"], "verify uninstall install network plan change state session simulated site")]
+#[case::node("node/src", &[], "fuzz command daemon api kernel gossip decide store model check files report settings")]
+#[case::live("harness/src", &["live"], "verify uninstall install status network plan change state session simulated site")]
 #[case::scenario("harness/src", &["scenario"], "player expect format")]
 fn no_module_imports_one_above_it(
     #[case] root: &str,
