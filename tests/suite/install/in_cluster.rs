@@ -72,6 +72,15 @@ fn an_uninstall_leaves_only_kubewarden_and_says_how_to_remove_that() {
 }
 
 #[test]
+fn a_deleted_policy_is_put_back_where_it_was_served() {
+    let mut lab = installed();
+    lab.site.policies.clear();
+    assert!(lab.run(true, live::is_in_cluster).unwrap());
+    lab.assert_done(Lab::uninstall);
+    assert!(!lab.run(true, live::is_in_cluster).unwrap());
+}
+
+#[test]
 fn an_existing_kubewarden_is_not_changed() {
     let mut lab = Lab::new().in_cluster("first");
     let (before, config) = (lab.state(), lab.listed(Kind::ConfigMap));

@@ -15,8 +15,6 @@ use crate::text::{Tone, count, some_of};
 
 const LABEL: &str = "app.kubernetes.io/name";
 const NAME: &str = "prepull-svclb-policy";
-/// The kubelet has tried again by the time that it reports the first of these.
-const CANNOT_PULL: [&str; 3] = ["ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull"];
 const STILL_PULLING: [&str; 2] = ["ContainerCreating", "ErrImagePull"];
 
 /// What each node is to pull.
@@ -126,7 +124,7 @@ fn is_pulled(pod: &Pod, container: &Container) -> Result<bool, String> {
     };
     let waiting = status.state.clone().and_then(|state| state.waiting).unwrap_or_default();
     match waiting.reason.unwrap_or_default() {
-        reason if CANNOT_PULL.contains(&&*reason) => Err(waiting.message.unwrap_or(reason)),
+        reason if pods::CANNOT_PULL.contains(&&*reason) => Err(waiting.message.unwrap_or(reason)),
         reason => Ok(!STILL_PULLING.contains(&&*reason)),
     }
 }

@@ -15,8 +15,6 @@ pub const CHART: &str = "admission-controller";
 pub const VERSION: &str = "6.0.2";
 /// What that version of the chart runs.
 const POLICY_SERVER: &str = "ghcr.io/kubewarden/adm-controller/policy-server:v1.37.2";
-/// The first attempts may come before the cluster's DNS is up.
-const MOST_RESTARTS: i32 = 3;
 
 /// Kubewarden as the chart will leave it.
 pub fn installation() -> Installation {
@@ -65,14 +63,8 @@ pub fn await_running(session: &mut Session<'_>) -> Result<()> {
         }
         let jobs = session
             .list::<Pod>("kube-system", &format!("helmcharts.helm.cattle.io/chart={NAME}"))?;
-        let keeps_failing = |pod: &Pod| {
-            pods::trouble(pod).is_some()
-                && !pods::has_finished(pod)
-                && pods::containers(pod).any(|it| it.restart_count >= MOST_RESTARTS)
-        };
         let controllers = kubewarden::controller_pods(session)?;
-        let failing = jobs.iter().find(|pod| keeps_failing(pod));
-        match failing.or(controllers.iter().find(|pod| pods::has_given_up(pod))) {
+        match jobs.iter().chain(&controllers).find(|pod| pods::has_given_up(pod)) {
             Some(pod) => Err(Failure::Pod(pods::describe(session, pod)).into()),
             None if controllers.is_empty() => Ok(Progress::Waiting("Helm has not run yet".into())),
             None => Ok(Progress::Waiting("Kubewarden's controller is starting".into())),

@@ -7,14 +7,14 @@ use super::furnishing::Furnishing;
 use super::hosting::Hosting;
 use super::request::{Install, Scope};
 use super::{images, machines};
-use crate::deploy::POLICY;
+use crate::deploy::{POLICY, Part};
 use crate::host::Policy;
 use crate::live::change::Found;
 use crate::live::change::machines::Machines;
 use crate::live::change::prepull::Images;
 use crate::live::session::{Error, Refusal, Result, Session};
 use crate::live::site::Resource;
-use crate::live::state::{Inventory, Policies, nodes};
+use crate::live::state::{Fixtures, Inventory, Policies, nodes};
 use crate::plan::{Plan, Report, pool_overlap};
 use crate::snapshot::Snapshot;
 use crate::text::{Tone, some_of};
@@ -113,9 +113,13 @@ pub fn installed_registry(session: &mut Session<'_>) -> anyhow::Result<Option<St
     Ok(module.and_then(|it| it.rsplit_once(&format!("/{POLICY}"))).map(|(it, _)| it.to_owned()))
 }
 
-/// Whether the cluster serves the installed policy's module to itself.
+/// Whether the cluster serves the module to itself, or did until the policy was deleted.
 pub fn is_in_cluster(session: &mut Session<'_>) -> anyhow::Result<bool> {
-    Ok(Policies::read(session).map_err(Error::report)?.in_cluster_digest().is_some())
+    let policies = Policies::read(session).map_err(Error::report)?;
+    Ok(match policies.main() {
+        Some(_) => policies.in_cluster_digest().is_some(),
+        None => !Fixtures::read(session).map_err(Error::report)?.part(Part::Module).is_empty(),
+    })
 }
 
 /// People expect a file of settings to add to the installed ones.

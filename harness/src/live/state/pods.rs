@@ -9,6 +9,10 @@ use crate::objects::Typed;
 
 /// Waiting for one of these passes by itself.
 const STARTING: [&str; 2] = ["ContainerCreating", "PodInitializing"];
+/// The kubelet has tried again by the time that it reports the first of these.
+pub const CANNOT_PULL: [&str; 3] = ["ImagePullBackOff", "InvalidImageName", "ErrImageNeverPull"];
+/// On a fresh cluster, a pod's first attempts may come before DNS is up.
+const MOST_RESTARTS: i32 = 3;
 
 /// The spec of a pod that only needs its images, so that other policies let it through.
 pub fn harmless<'a>(images: impl IntoIterator<Item = &'a str>) -> Value {
@@ -71,9 +75,12 @@ pub fn trouble(pod: &Pod) -> Option<(&str, String)> {
     })
 }
 
-/// Whether it has gone wrong twice, so that waiting is unlikely to help.
+/// Whether it cannot get its image or keeps failing, so that waiting is unlikely to help.
 pub fn has_given_up(pod: &Pod) -> bool {
-    trouble(pod).is_some_and(|(_, how)| how.contains("BackOff") || how.starts_with("Invalid"))
+    let keeps_failing = containers(pod).any(|it| it.restart_count >= MOST_RESTARTS);
+    let lacks_its_image = |how: &str| CANNOT_PULL.iter().any(|reason| how.starts_with(reason));
+    !has_finished(pod)
+        && trouble(pod).is_some_and(|(_, how)| keeps_failing || lacks_its_image(&how))
 }
 
 /// Its state, and the last log lines of the container that has gone wrong.
