@@ -105,6 +105,15 @@ fn cluster(target: &str) -> Option<(u16, Value)> {
     }
 }
 
+/// It has neither Kubewarden nor a Helm controller.
+fn bare(target: &str) -> Option<(u16, Value)> {
+    match target {
+        it if it.contains("kubewarden.io") || it.contains("helm.cattle.io") => failure(404),
+        it if it.contains("controller") => page(json!([]), ""),
+        it => cluster(it),
+    }
+}
+
 fn except(target: &str, plural: &str, answer: Option<(u16, Value)>) -> Option<(u16, Value)> {
     if target.contains(&format!("/{plural}?")) { answer } else { cluster(target) }
 }
@@ -126,7 +135,8 @@ fn a_plan_reads_every_page_as_the_chosen_context() {
 #[case::no_services("plan", |it: &str| except(it, "services", failure(403)), 2, "cannot list services: status 403")]
 #[case::a_bad_token("plan", |_: &str| failure(401), 2, "does not accept the credentials")]
 #[case::silence("plan --request-timeout 1s", |_: &str| None, 2, "no answer in 1s")]
-#[case::no_kubewarden("install --yes --registry r.example", |it: &str| if it.contains("kubewarden.io") { failure(404) } else { cluster(it) }, 1, "no Kubewarden")]
+#[case::no_kubewarden("install --yes --registry r.example", bare, 1, "no Kubewarden")]
+#[case::no_crds("install --yes --registry r.example", |it: &str| if it.contains("kubewarden.io") { failure(404) } else { cluster(it) }, 1, "not its CRDs")]
 #[case::another_server(
     "install --yes --registry r.example --policy-server edge",
     cluster,
@@ -134,7 +144,7 @@ fn a_plan_reads_every_page_as_the_chosen_context() {
     "no PolicyServer edge"
 )]
 #[case::no_servicelb("install --yes --registry r.example", |it: &str| except(it, "serviceaccounts", page(json!([]), "")), 1, "ServiceLB does not run here")]
-#[case::no_registry("install --yes", cluster, 2, "publish it with svclb push")]
+#[case::no_module("install --yes", cluster, 2, "pass --module")]
 #[case::no_terminal("install --registry r.example", cluster, 1, "pass --yes")]
 #[case::dry_run(
     "install --dry-run --registry r.example",

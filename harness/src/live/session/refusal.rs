@@ -14,6 +14,8 @@ pub enum Refusal {
          chart, admission-controller, first"
     )]
     NoKubewarden,
+    #[error("the cluster has Kubewarden's controller but not its CRDs: install its chart again")]
+    NoCrds,
     #[error(
         "Kubewarden's controller is not running, and only it adds and removes a policy's webhook: \
          see kubectl get pods -A -l app.kubernetes.io/part-of=kubewarden"

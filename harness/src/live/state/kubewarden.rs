@@ -14,7 +14,7 @@ use super::nodes::{self, Unusable};
 use super::pods;
 use super::policies::Policies;
 use crate::deploy::{POLICY, SERVICES_POLICY};
-use crate::live::session::{Failure, Progress, Refusal, Result, Session};
+use crate::live::session::{Failure, Progress, Refusal, Result, Session, unless_gone};
 use crate::live::site::{
     ClusterAdmissionPolicy, PolicyServer, PolicySpec, Resource, default_server,
 };
@@ -97,7 +97,7 @@ pub fn ensure_ready(
     if !has_controller(session)? {
         return Err(Refusal::NoController.into());
     }
-    let servers = session.list::<PolicyServer>("", "")?;
+    let servers = unless_gone(session.list::<PolicyServer>("", ""))?.ok_or(Refusal::NoCrds)?;
     let found: Vec<String> =
         servers.iter().filter(|it| !it.is_leaving()).map(|it| it.name().to_owned()).collect();
     if !is_ours && !found.iter().any(|server| server == name) {
