@@ -127,6 +127,9 @@ fn waiting(
         let reason = match &wait {
             Some(wait) => &*wait.cause,
             None if service.is_pending() => "k3s has not tried again yet",
+            None if service.is_held_back() => {
+                "k3s has not taken it yet, as while the latch holds it back: run svclb verify"
+            }
             None => "it has no Ready pod or backend: run svclb verify",
         };
         Waiting { service: service.key(), reason: reason.to_owned() }

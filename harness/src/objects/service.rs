@@ -75,6 +75,14 @@ impl Service {
         self.annotation(keys::ASSIGNED) == Some("pending")
     }
 
+    /// Whether it is stored and k3s has yet to take it, as while the latch holds k3s back.
+    pub(crate) fn is_held_back(&self) -> bool {
+        self.metadata.uid.is_some()
+            && self.metadata.finalizers.is_none()
+            && self.status.is_some()
+            && self.ingress().is_empty()
+    }
+
     /// What `loadBalancerIP` and the annotations of MetalLB, kube-vip and Cilium name.
     pub(crate) fn pins(&self) -> Vec<IpAddr> {
         let field = self.spec().load_balancer_ip.iter().filter_map(|it| it.parse().ok());

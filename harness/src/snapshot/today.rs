@@ -83,7 +83,7 @@ impl Snapshot {
                 {
                     Runs::NotYet
                 }
-                None if is_off || is_held_back(service) => Runs::NotServiceLb,
+                None if is_off || service.is_held_back() => Runs::NotServiceLb,
                 None if self.lists_anothers_addresses(service) => Runs::NotServiceLb,
                 None => Runs::Klipper,
             }
@@ -231,14 +231,6 @@ enum Claimant<'a> {
 fn is_only_a_manifest(service: &Service) -> bool {
     service.metadata.uid.is_none()
         && service.metadata.finalizers.is_none()
-        && service.ingress().is_empty()
-}
-
-/// Whether it is stored and k3s has yet to take it, as while the latch holds k3s back.
-fn is_held_back(service: &Service) -> bool {
-    service.metadata.uid.is_some()
-        && service.metadata.finalizers.is_none()
-        && service.status.is_some()
         && service.ingress().is_empty()
 }
 

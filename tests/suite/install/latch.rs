@@ -2,7 +2,7 @@
 
 use rstest::rstest;
 use serde_json::{Value, json};
-use svclb_harness::live::{Kind, Uninstall};
+use svclb_harness::live::{self, Kind, Uninstall};
 use svclb_harness::objects::{Endpoints, Node};
 
 use crate::support::lab::*;
@@ -69,6 +69,27 @@ fn a_service_that_it_holds_back_is_not_planned_as_running_on_the_nodes() {
     lab.assert_done(|lab| lab.install(&settings));
     assert_mentions(&lab.said, &["none -> 192.0.2.240"]);
     assert!(!lab.said.contains("sshd"), "{}", lab.said);
+}
+
+#[test]
+fn status_and_verify_do_not_blame_the_nodes_or_backends_of_a_service_that_it_holds_back() {
+    let mut lab = Lab::with(Some(&json!({"addressPool": ["192.0.2.240"], "dataPlane": "direct"})));
+    only_monitor(&mut lab);
+    lab.wait(15);
+    add(&mut lab.site, "late", 22, &[]);
+    lab.wait(2);
+    let status = lab.run(false, |session| live::status(session, &linked(&json!({})))).unwrap();
+    assert_mentions(json!(status)["waiting"].to_string(), &["default/late", "the latch"]);
+    let found = lab.verify().1;
+    assert_mentions(&found, &["monitor mode", "not served until k3s takes the Service"]);
+    assert!(!found.contains("no node holds"), "{found}");
+}
+
+#[test]
+fn the_part_for_services_is_applied_first() {
+    let latch: Value = serde_saphyr::from_str(svclb_policy::LATCH).unwrap();
+    let names = latch["items"].as_array().unwrap().iter().map(|it| &it["metadata"]["name"]);
+    assert_eq!(Vec::from_iter(names.take(2)), ["svclb-policy-latch-services"; 2]);
 }
 
 #[test]

@@ -165,10 +165,11 @@ fn judge(
         (true, _) if !attempt.dialled.from.is_none_or(is_allowed) => {
             unknown("this machine is outside the source ranges")
         }
+        (true, _) if service.is_held_back() => unknown("not served until k3s takes the Service"),
         (true, _) if reachable.is_unheld(attempt.target.ip()) => broken(
             "no node holds the address, or it is not routed to them. Their own addresses in \
              the same network reply, so the Service is not the cause",
-            "install the files of svclb network, or route the address to a node",
+            "run svclb network --ssh, or route the address to a node",
         ),
         _ if !reachable.addresses.contains(&attempt.target.ip()) => {
             unknown("cannot be reached from here")
