@@ -214,6 +214,9 @@ impl<'a> Claims<'a> {
     pub fn verdict(&self, address: IpAddr) -> Verdict {
         let identity = &self.write.service.identity;
         let shown = self.in_the_list(address).filter(|claim| claim.service.identity.is(identity));
+        // It may have had the address and let it go, so an older claim does not stand for a proposal.
+        let proposes = |claim: &Claim<'_>| claim.service.ledger.proposed().contains(&address);
+        let is_current = !self.own.iter().any(proposes) || shown.clone().any(proposes);
         let (mut is_kept, mut is_grantable) = (true, true);
         for port in self.write.service.port_keys() {
             let own = strongest(&self.own, address, port);
@@ -233,7 +236,7 @@ impl<'a> Claims<'a> {
                 return Verdict::Taken(Clash { holder, address, port });
             }
             is_kept &= is_granted;
-            is_grantable &= is_granted || (is_shown && !is_contested);
+            is_grantable &= is_granted || (is_shown && is_current && !is_contested);
         }
         if is_kept { Verdict::Kept } else { self.ask_the_pods(address, is_grantable) }
     }

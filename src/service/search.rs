@@ -19,7 +19,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use rstest::rstest;
 
 use self::owner::{A, Grant, Lan, Spec, TYPO};
-use self::policy::{Fault, NAMES, Object, Policy};
+use self::policy::{Fault, Id, NAMES, Object, Policy};
 use self::promises::{Check, Judge};
 use self::world::{Event, Sight, World};
 use crate::settings::Settings;
@@ -65,32 +65,46 @@ struct Search {
     policy: Policy,
     /// By the hash of a world and the actions that are left. `true` while it is on the path.
     seen: HashMap<u64, bool>,
-    path: Vec<Event>,
+    /// Each event, and the Service that it stored.
+    path: Vec<(Event, Option<Id>)>,
 }
 
 impl Search {
-    /// Gives the number of states, or the first broken promise and the way to it.
-    fn run(lan: Lan, data_plane: &str, bound: Bound, fault: Fault) -> Result<usize, String> {
+    fn new(lan: Lan, data_plane: &str, lag: usize, fault: Fault) -> Self {
         let mut settings = lan.settings();
         settings["dataPlane"] = data_plane.into();
         let policy = Policy::new(Settings::parse(&settings.to_string()).unwrap(), fault);
-        let mut search =
-            Self { lan, lag: bound.lag, policy, seen: HashMap::new(), path: Vec::new() };
+        Self { lan, lag, policy, seen: HashMap::new(), path: Vec::new() }
+    }
+
+    /// Gives the number of states, or the first broken promise and the way to it.
+    fn run(lan: Lan, data_plane: &str, bound: Bound, fault: Fault) -> Result<usize, String> {
+        let mut search = Self::new(lan, data_plane, bound.lag, fault);
         for specs in starts(&search.lan) {
-            let found =
-                search.settled(&specs).and_then(|world| search.explore(&world, bound.actions));
-            found.map_err(|broken| format!("{broken}\nfrom {specs:?}\n{}", search.way()))?;
+            search.start_with(&specs, bound.actions)?;
         }
         Ok(search.seen.len())
     }
 
+    fn start_with(&mut self, specs: &[Spec], actions: usize) -> Check {
+        let found = self.settled(specs).and_then(|world| self.explore(&world, actions));
+        found.map_err(|broken| format!("{broken}\nfrom {specs:?}\n{}", self.way()))
+    }
+
     fn way(&self) -> String {
-        self.path.iter().map(|event| format!("  {event:?}\n")).collect()
+        let line = |(event, stored): &(Event, Option<Id>)| {
+            let stored = stored.map(|id| self.policy.get(id));
+            let stored = stored.map(|it| format!(" stores {:?}, lists {:?}", it.ledger, it.status));
+            format!("  {event:?}{}\n", stored.unwrap_or_default())
+        };
+        self.path.iter().map(line).collect()
     }
 
     fn after(&mut self, world: &World, event: Event) -> Result<World, String> {
-        self.path.push(event);
         let mut next = world.after(event, self.lag, &mut self.policy);
+        let changed =
+            next.slots.iter().zip(&world.slots).find(|(new, old)| new.stored != old.stored);
+        self.path.push((event, changed.and_then(|(new, _)| new.stored)));
         Judge { lan: &self.lan, policy: &self.policy }.event(world, event, &mut next)?;
         Ok(next)
     }
@@ -162,6 +176,14 @@ fn every_interleaving_keeps_the_promises(#[case] lan: Lan, #[case] data_plane: &
         Ok(states) => println!("{states} states of {} Services", NAMES.len()),
         Err(broken) => panic!("{broken}"),
     }
+}
+
+/// This Service lets its address go and claims it again, and only a longer lag hides the gap.
+#[test]
+fn an_older_claim_in_the_list_confirms_no_new_one() {
+    let advertiser = Spec { addresses: Some("nodes"), advertise: Some(A), ..Spec::on(&[80]) };
+    let found = Search::new(POOL, "direct", 4, |_| {}).start_with(&[advertiser], 2);
+    found.unwrap_or_else(|broken| panic!("{broken}"));
 }
 
 /// Each has the policy do what release 0.4 did, which had no rules for a pool.
