@@ -15,10 +15,10 @@ mod tls;
 mod traffic;
 mod turns;
 
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use self::measure::Targets;
-use self::support::pod::in_namespaces;
+use self::support::pod::{in_namespaces, program};
 
 type Part = fn(&mut Targets);
 
@@ -32,6 +32,9 @@ const PARTS: [(&str, Part); 5] = [
 ];
 
 fn measure(chosen: &[String]) -> ExitCode {
+    let version = Command::new(program("haproxy")).arg("-v").output().unwrap().stdout;
+    let version = String::from_utf8_lossy(&version);
+    println!("The targets are for HAProxy 3.2. This is {}", version.lines().next().unwrap());
     network::set_up();
     traffic::start_backend();
     let mut targets = Targets::default();
